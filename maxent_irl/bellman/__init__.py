@@ -1,0 +1,1 @@
+"""The soft-Bellman layer, its solvers and their kernels."""

@@ -1,0 +1,1 @@
+"""Optimisers, standard errors, metrics and results."""

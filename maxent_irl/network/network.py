@@ -1,0 +1,256 @@
+"""The road network as a graph of links and turns."""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.nn.functional import pad
+from torch_geometric.data import Data
+
+from maxent_irl.errors import InputError, check_choice
+from maxent_irl.network.context import Context
+from maxent_irl.network.features import Features
+from maxent_irl.network.geometry import Geometry
+from maxent_irl.network.layout import Junctions, Layout, build_layout
+from maxent_irl.network.memo import Memo
+from maxent_irl.network.ragged import Ragged
+from maxent_irl.network.tables import as_ids, find_ids
+from maxent_irl.network.topology import Topology
+
+
+class Network(Data):
+    """A PyG graph whose nodes are links and whose edges, in ``edge_index``, are turns.
+
+    A network does not change once built: ``links``, ``turns`` and ``nodes`` are copies, and ``with_columns``
+    returns a new network.
+
+    Args:
+        links: ``link_id``, ``from_node_id``, ``to_node_id``, attributes and optionally a WKT ``geometry``.
+            The nodes may be left out if turns are given.
+        nodes: ``node_id`` and optionally ``x_coord``, ``y_coord``, ``zone_id`` and ``is_centroid``.
+            No route passes through a centroid.
+        turns: ``from_link_id``, ``to_link_id`` and attributes. By default every turn at every node is permitted.
+        u_turns: whether U-turns are permitted.
+        define: short names for features, such as ``{"km": "length/1000"}``.
+        coordinates: ``lonlat``, ``projected``, or ``auto`` to tell from their range.
+        crs: the coordinate reference system, such as ``EPSG:3067``, for exports and map matching.
+    """
+
+    def __init__(
+        self,
+        links: pd.DataFrame,
+        nodes: pd.DataFrame | None = None,
+        turns: pd.DataFrame | None = None,
+        *,
+        u_turns: bool = True,
+        define: Mapping[str, str] | None = None,
+        coordinates: str = "auto",
+        crs: str | None = None,
+    ) -> None:
+        super().__init__()
+        check_choice("coordinates", coordinates, ("auto", "lonlat", "projected"))
+        layout = build_layout(links, nodes, turns, u_turns, coordinates)
+        self._settings = {"u_turns": u_turns, "define": dict(define or {}), "coordinates": coordinates, "crs": crs}
+        self._features = Features(layout, define or {})
+        self._context = Context()
+        self._dtype = torch.float64
+        self._roads: Network | None = None
+        self._set_topology(layout.topology, layout.link_ids)
+
+    def _set_topology(self, topology: Topology, link_ids: pd.Index) -> None:
+        self._topology, self._link_ids, self._matrices = topology, link_ids, Memo()
+        self.edge_index = torch.from_numpy(np.stack([topology.source, topology.target]))
+        self.num_nodes = topology.num_links
+
+    def __repr__(self) -> str:
+        return f"Network(num_links={self.num_links}, num_turns={self.num_turns})"
+
+    @property
+    def num_links(self) -> int:
+        return self._topology.num_links
+
+    @property
+    def num_turns(self) -> int:
+        return self._topology.num_turns
+
+    @property
+    def link_ids(self) -> pd.Index:
+        """The user's id of each link, as text."""
+        return self._link_ids
+
+    @property
+    def links(self) -> pd.DataFrame:
+        return _with_tensors(self.layout.links, self._features.link_tensors)
+
+    @property
+    def turns(self) -> pd.DataFrame:
+        """``from_link_id``, ``to_link_id`` and attributes, in the order of ``edge_index``."""
+        ids, topology = self.layout.link_ids, self.layout.topology
+        table = _with_tensors(self.layout.turns, self._features.turn_tensors)
+        table.insert(0, "from_link_id", ids[topology.source].array)
+        table.insert(1, "to_link_id", ids[topology.target].array)
+        return table
+
+    @property
+    def nodes(self) -> pd.DataFrame | None:
+        """The junctions, which are not the graph's nodes; None if the network has only turns."""
+        return None if self.junctions is None else self.junctions.table.copy(deep=False)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keyword arguments that rebuild this network from its tables."""
+        return copy.deepcopy(self._settings)
+
+    @property
+    def layout(self) -> Layout:
+        return self._features.layout
+
+    @property
+    def topology(self) -> Topology:
+        return self._topology
+
+    @property
+    def junctions(self) -> Junctions | None:
+        return self.layout.junctions
+
+    @property
+    def geometry(self) -> Geometry | None:
+        return self.layout.geometry
+
+    def link_index(self, ids: ArrayLike) -> np.ndarray:
+        """The positions of the links with these ids."""
+        found = find_ids(self.link_ids, ids)
+        if (found < 0).any():
+            raise InputError(f"The network has no link '{as_ids(ids)[found.argmin()]}'. Check the id.")
+        return found
+
+    def describe_turn(self, turn: int) -> str:
+        before, after = self.link_ids[[self.topology.source[turn], self.topology.target[turn]]]
+        return f"the turn from link {before} to link {after}"
+
+    def features(self, names: Sequence[str]) -> Tensor:
+        """``[num_turns, len(names)]``: the attributes of each turn, or else of the link that it enters."""
+        return self._matrix(names, of_links=False)
+
+    def link_features(self, names: Sequence[str]) -> Tensor:
+        """``[num_links, len(names)]``: the attributes of each link."""
+        return self._matrix(names, of_links=True)
+
+    def _matrix(self, names: Sequence[str], of_links: bool) -> Tensor:
+        if isinstance(names, str):
+            raise InputError(f"Feature names come as a list. Write ['{names}'].")
+        names, device = tuple(names), self.edge_index.device
+
+        def column(name: str) -> Tensor:
+            if self._features.is_constant(name):
+                return self._matrices((name, of_links), lambda: self._column(name, of_links))
+            return self._column(name, of_links)
+
+        def matrix() -> Tensor:
+            size = self.num_links if of_links else self.num_turns
+            rows = torch.stack([column(name) for name in names]) if names else torch.empty(0, size)
+            return rows.T.to(device, self._dtype)
+
+        if all(map(self._features.is_constant, names)):
+            return self._matrices((names, of_links, device, self._dtype), matrix)
+        return matrix()
+
+    def _column(self, name: str, of_links: bool) -> Tensor:
+        feature = self._features.evaluate(name, self._context, of_links)
+        if of_links and feature.turn is not None:
+            raise InputError(f"'{name}' belongs to turns, but an attribute of links is needed here. Choose another.")
+        values = torch.ones(len(self.layout.links), dtype=torch.float64) if feature.link is None else feature.link
+        values = pad(values * feature.number, (0, self.num_links - len(values)))
+        if of_links:
+            return values
+        values = values.index_select(0, torch.from_numpy(self.topology.target))
+        return values if feature.turn is None else values * pad(feature.turn, (0, self.num_turns - len(feature.turn)))
+
+    def expand(self, names: Iterable[str], attributes: pd.DataFrame | None = None) -> list[str]:
+        """Feature names with each category spelt out: ``length*highway`` gives ``length*highway@primary``, ...
+
+        ``attributes`` is the table of trips or demand, for categories of traveller.
+        """
+        return self._features.expand(names, attributes)
+
+    def with_columns(
+        self,
+        links: Mapping[str, ArrayLike | Tensor] | None = None,
+        turns: Mapping[str, ArrayLike | Tensor] | None = None,
+    ) -> "Network":
+        """A network with numeric columns added or replaced. Tensors keep their gradients."""
+        old, layout = self._features, self.layout
+        link_tensors = old.link_tensors | _tensors(links, len(layout.links), "link")
+        turn_tensors = old.turn_tensors | _tensors(turns, len(layout.turns), "turn")
+        return self._sharing(Features(layout, old.definitions, link_tensors, turn_tensors))
+
+    def _sharing(self, features: Features) -> "Network":
+        other = copy.copy(self)
+        other._features, other._matrices = features, Memo()
+        other._roads = None if self._roads is None else self._roads._sharing(features)
+        return other
+
+    def with_origins(self, first_links: Ragged, names: Sequence[str]) -> "Network":
+        """Append one virtual link per origin, with turns into its first links, for trips that start at nodes.
+
+        Real links and turns keep their positions. The new ones have every attribute zero and are not in the tables.
+        """
+        rows, old = first_links.rows, self.topology
+        order = np.lexsort((first_links.values, rows))
+        source, target = np.append(old.source, old.num_links + rows), np.append(old.target, first_links.values[order])
+        other = copy.copy(self)
+        other._roads = self.roads
+        ids = self.link_ids.append("origin " + as_ids(names))
+        other._set_topology(Topology(len(ids), source, target), ids)
+        return other
+
+    @property
+    def roads(self) -> "Network":
+        """The network without its virtual links."""
+        return self if self._roads is None else self._roads
+
+    def seen_by(self, context: Context) -> "Network":
+        """The network as one class of trips sees it."""
+        view = copy.copy(self)
+        view._context = context
+        return view
+
+    def like(self, tensor: Tensor) -> "Network":
+        """The network with its features in the dtype, and everything on the device, of a tensor."""
+        if (tensor.dtype, tensor.device) == (self._dtype, self.edge_index.device):
+            return self
+        view = copy.copy(self)
+        view._dtype = tensor.dtype
+        view.edge_index = self._matrices(tensor.device, lambda: self.edge_index.to(tensor.device))
+        return view
+
+    @property
+    def destination_links(self) -> Tensor:
+        """Inside a reward: the links on which the trip may end. Asking costs one solve per destination."""
+        return torch.tensor(self._context.exits, device=self.edge_index.device)
+
+    @property
+    def origin_links(self) -> Tensor:
+        """Inside a reward: the trip's first link, or the links that leave its origin. Costs one solve per origin."""
+        origin, virtual = self._context.origin, self._context.first_links
+        links = virtual[origin] if virtual is not None and origin >= len(self.layout.links) else [origin]
+        return torch.tensor(links, device=self.edge_index.device)
+
+
+def _tensors(columns: Mapping[str, ArrayLike | Tensor] | None, size: int, unit: str) -> dict[str, Tensor]:
+    tensors = {}
+    for name, values in (columns or {}).items():
+        tensor = values if isinstance(values, Tensor) else torch.tensor(np.array(values, np.float64))
+        if tensor.shape != (size,):
+            raise InputError(f"The column '{name}' has shape {list(tensor.shape)}. Give one number per {unit}: {size}.")
+        tensors[name] = tensor.to("cpu", torch.float64)
+    return tensors
+
+
+def _with_tensors(table: pd.DataFrame, tensors: Mapping[str, Tensor]) -> pd.DataFrame:
+    return table.assign(**{name: tensor.detach().numpy() for name, tensor in tensors.items()})

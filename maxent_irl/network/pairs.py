@@ -1,0 +1,42 @@
+"""Origin-destination pairs, in the solver's terms."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from maxent_irl.network.memo import Memo
+from maxent_irl.network.ragged import Ragged
+
+ORIGIN = "<origin>"
+DESTINATION = "<destination>"
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Pair ``i`` starts on link ``origin[i]`` and may end on any link of ``exits[destination[i]]``.
+
+    ``table`` has a row per pair, with the attributes of the traveller or trip. Pairs may repeat.
+    """
+
+    origin: np.ndarray
+    destination: np.ndarray
+    exits: Ragged
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    memo: Memo = field(default_factory=Memo, repr=False, init=False)
+
+    def __len__(self) -> int:
+        return len(self.origin)
+
+    def take(self, rows: np.ndarray) -> "Pairs":
+        table = self.table.iloc[rows] if len(self.table) else self.table
+        return Pairs(self.origin[rows], self.destination[rows], self.exits, table)
+
+    def classes(self, keys: tuple[str, ...]) -> np.ndarray:
+        """Number the pairs so that those that agree in all keys (columns, ORIGIN, DESTINATION) share a number."""
+        label = np.zeros(len(self), np.int64)
+        for key in sorted(keys, key=lambda key: key != DESTINATION):
+            column = self.origin if key == ORIGIN else self.destination if key == DESTINATION else self.table[key]
+            codes, distinct = pd.factorize(column, use_na_sentinel=False)
+            label = pd.factorize(label * len(distinct) + codes, sort=True)[0]
+        return label

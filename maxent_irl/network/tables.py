@@ -1,0 +1,88 @@
+"""Conventions for the data frames behind networks, trips and demand.
+
+A frame that was read from a file has the file's name in ``attrs["source"]`` and the line numbers as an index named
+``line``, so that an error found much later can still point into the file. Ids are text.
+"""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from maxent_irl.errors import InputError, listing
+
+
+def source(frame: pd.DataFrame, role: str) -> str:
+    return frame.attrs.get("source", f"the {role} table")
+
+
+def locate(frame: pd.DataFrame, row: int, role: str) -> str:
+    """'link.csv, line 812' for the row at a position."""
+    unit = "line" if frame.index.name == "line" else "row"
+    return f"{source(frame, role)}, {unit} {frame.index[row]}"
+
+
+def require(frame: pd.DataFrame, columns: list[str], role: str) -> None:
+    for column in columns:
+        if column not in frame:
+            raise InputError(
+                f"{source(frame, role)} has no column '{column}', only {listing(frame.columns, 20)}. Add or rename it."
+            )
+
+
+def as_ids(values: ArrayLike) -> pd.Index:
+    """Ids as text. Text stays as it is; a whole number loses the '.0' that a float would give it."""
+    series = pd.Series(values)
+    if pd.api.types.is_string_dtype(series) or pd.api.types.is_integer_dtype(series):
+        return pd.Index(series.astype("str"))
+    return pd.Index(series.astype(object).map(_as_id, na_action="ignore").astype("str"))
+
+
+def _as_id(value: object) -> str:
+    return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
+
+
+def id_column(frame: pd.DataFrame, column: str, role: str, unique: bool = False) -> pd.Index:
+    """A column of ids, none of which may be missing."""
+    require(frame, [column], role)
+    ids = as_ids(frame[column])
+    if (missing := np.flatnonzero(ids.isna() | (ids == ""))).size:
+        raise InputError(f"{locate(frame, missing[0], role)}: '{column}' is empty. Fill it in or remove the row.")
+    if unique and not ids.is_unique:
+        row = int(np.argmax(ids.duplicated()))
+        raise InputError(f"{locate(frame, row, role)}: {column} '{ids[row]}' appears twice. Give each row its own id.")
+    return ids
+
+
+def find_ids(known: pd.Index, wanted: ArrayLike) -> np.ndarray:
+    """The position of each wanted id, or −1. Failing an exact match, '12.0' and '12' are the same id."""
+    codes, distinct = pd.factorize(as_ids(wanted), use_na_sentinel=False)
+    found = known.get_indexer(distinct)
+    if (lost := found < 0).any():
+        plain = _without_decimals(known)
+        unambiguous = np.flatnonzero(~plain.duplicated(keep=False))
+        found[lost] = np.append(unambiguous, -1)[plain[unambiguous].get_indexer(_without_decimals(distinct[lost]))]
+    return found[codes].astype(np.int64)
+
+
+def _without_decimals(ids: pd.Index) -> pd.Index:
+    return ids.str.replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column)
+
+
+def numbers(frame: pd.DataFrame, column: str, role: str) -> np.ndarray:
+    """A column as finite float64, or an error that names the first cell that is not."""
+    require(frame, [column], role)
+    cells = frame[column]
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan, copy=True)
+    if (bad := np.flatnonzero(~np.isfinite(values))).size:
+        cell = cells.iloc[bad[0]]
+        others = f" ({len(bad)} rows are like this)" if len(bad) > 1 else ""
+        problem = "is missing" if pd.isna(cell) else f"is '{cell}', not a finite number"
+        remedy = "Give every row a finite number, or leave the column out of the model"
+        if isinstance(cell, str):
+            remedy += f"; if it holds categories, use a level such as {column}@{cell}"
+        raise InputError(f"{locate(frame, bad[0], role)}, column '{column}': the value {problem}{others}. {remedy}.")
+    return values

@@ -1,0 +1,1 @@
+"""Flows, routes, accessibility, scenarios and equilibrium."""

@@ -1,0 +1,1 @@
+"""Modules that turn a network into utilities."""

@@ -1,0 +1,26 @@
+"""The reward of recursive logit."""
+
+from torch import Tensor, nn
+
+from maxent_irl.coefficients import Coefficients, Named
+from maxent_irl.errors import InputError
+from maxent_irl.network.network import Network
+from maxent_irl.recipes import saved_as
+
+
+@saved_as("linear")
+class LinearReward(nn.Module):
+    """v(a|k) = β · x(a|k).
+
+    Args:
+        features: a mapping from feature to coefficient, or a list of features, whose coefficients start at 0.
+    """
+
+    def __init__(self, features: Named) -> None:
+        super().__init__()
+        self.coefficients = Coefficients(features)
+        if not self.coefficients.names:
+            raise InputError("The reward has no features. List some, as in 'reward.features=[length,link_constant]'.")
+
+    def forward(self, network: Network) -> Tensor:
+        return self.coefficients(network.features(self.coefficients.features))
