@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from maxent_irl.io.spatial_tables import WGS84
 from maxent_irl.network.network import Network
 
 FOLDER = Path(__file__).parent / "helsinki"
@@ -23,4 +22,4 @@ def example_tables() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
 
 
 def example_network() -> Network:
-    return Network(*example_tables(), coordinates="lonlat", crs=WGS84)
+    return Network(*example_tables(), coordinates="lonlat", crs="EPSG:4326")
