@@ -1,8 +1,8 @@
 """The road network as a graph of links and turns."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,13 @@ from maxent_irl.network.features import Features
 from maxent_irl.network.geometry import Geometry
 from maxent_irl.network.layout import Junctions, Layout, build_layout
 from maxent_irl.network.memo import Memo
+from maxent_irl.network.pairs import DESTINATION, ORIGIN
 from maxent_irl.network.ragged import Ragged
 from maxent_irl.network.tables import as_ids, find_ids
 from maxent_irl.network.topology import Topology
+
+if TYPE_CHECKING:
+    from maxent_irl.network.trips import Trips
 
 
 class Network(Data):
@@ -63,7 +67,7 @@ class Network(Data):
         self._set_topology(layout.topology, layout.link_ids)
 
     def _set_topology(self, topology: Topology, link_ids: pd.Index) -> None:
-        self._topology, self._link_ids, self._matrices = topology, link_ids, Memo()
+        self._topology, self._link_ids, self._memo = topology, link_ids, Memo()
         self.edge_index = torch.from_numpy(np.stack([topology.source, topology.target]))
         self.num_nodes = topology.num_links
 
@@ -107,6 +111,11 @@ class Network(Data):
         return copy.deepcopy(self._settings)
 
     @property
+    def memo(self) -> Memo:
+        """Keeps what is derived from this network's attributes."""
+        return self._memo
+
+    @property
     def layout(self) -> Layout:
         return self._features.layout
 
@@ -148,7 +157,7 @@ class Network(Data):
 
         def column(name: str) -> Tensor:
             if self._features.is_constant(name):
-                return self._matrices((name, of_links), lambda: self._column(name, of_links))
+                return self._kept((name, of_links), lambda: self._column(name, of_links))
             return self._column(name, of_links)
 
         def matrix() -> Tensor:
@@ -157,8 +166,21 @@ class Network(Data):
             return rows.T.to(device, self._dtype)
 
         if all(map(self._features.is_constant, names)):
-            return self._matrices((names, of_links, device, self._dtype), matrix)
+            return self._kept((names, of_links, device, self._dtype), matrix)
         return matrix()
+
+    def _kept(self, key: Hashable, make: Callable[[], Tensor]) -> Tensor:
+        """A tensor that is made once, and again if a reward has changed it in place."""
+
+        def fresh() -> list:
+            with torch.inference_mode(False):
+                tensor = make()
+            return [tensor, tensor._version]
+
+        entry = self.memo(key, fresh)
+        if entry[0]._version != entry[1]:
+            entry[:] = fresh()
+        return entry[0]
 
     def _column(self, name: str, of_links: bool) -> Tensor:
         feature = self._features.evaluate(name, self._context, of_links)
@@ -191,7 +213,7 @@ class Network(Data):
 
     def _sharing(self, features: Features) -> "Network":
         other = copy.copy(self)
-        other._features, other._matrices = features, Memo()
+        other._features, other._memo = features, Memo()
         other._roads = None if self._roads is None else self._roads._sharing(features)
         return other
 
@@ -220,13 +242,19 @@ class Network(Data):
         view._context = context
         return view
 
+    def views(self, trips: "Trips", most: int = 32) -> list["Network"]:
+        """The network as an even sample of trips sees it, for learning the scale of features that depend on them."""
+        keys = (ORIGIN, DESTINATION, *trips.pairs.table.columns)
+        rows = np.unique(np.linspace(0, len(trips) - 1, most).astype(int)).tolist()
+        return [self.seen_by(Context(trips.pairs, row, keys, self._context.computed)) for row in rows]
+
     def like(self, tensor: Tensor) -> "Network":
         """The network with its features in the dtype, and everything on the device, of a tensor."""
         if (tensor.dtype, tensor.device) == (self._dtype, self.edge_index.device):
             return self
         view = copy.copy(self)
         view._dtype = tensor.dtype
-        view.edge_index = self._matrices(tensor.device, lambda: self.edge_index.to(tensor.device))
+        view.edge_index = self._memo(tensor.device, lambda: self.edge_index.to(tensor.device))
         return view
 
     @property

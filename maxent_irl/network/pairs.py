@@ -16,21 +16,23 @@ DESTINATION = "<destination>"
 class Pairs:
     """Pair ``i`` starts on link ``origin[i]`` and may end on any link of ``exits[destination[i]]``.
 
-    ``table`` has a row per pair, with the attributes of the traveller or trip. Pairs may repeat.
+    ``table`` has a row per pair, with the attributes of the traveller or trip. Pairs may repeat. Where utilities
+    differ between pairs, ``label`` says which class of utilities each one sees.
     """
 
     origin: np.ndarray
     destination: np.ndarray
     exits: Ragged
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    label: np.ndarray | None = None
     memo: Memo = field(default_factory=Memo, repr=False, init=False)
 
     def __len__(self) -> int:
         return len(self.origin)
 
-    def take(self, rows: np.ndarray) -> "Pairs":
+    def take(self, rows: np.ndarray, label: np.ndarray | None = None) -> "Pairs":
         table = self.table.iloc[rows] if len(self.table) else self.table
-        return Pairs(self.origin[rows], self.destination[rows], self.exits, table)
+        return Pairs(self.origin[rows], self.destination[rows], self.exits, table, label)
 
     def classes(self, keys: tuple[str, ...]) -> np.ndarray:
         """Number the pairs so that those that agree in all keys (columns, ORIGIN, DESTINATION) share a number."""

@@ -4,9 +4,13 @@ A frame that was read from a file has the file's name in ``attrs["source"]`` and
 ``line``, so that an error found much later can still point into the file. Ids are text.
 """
 
+import json
+
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from maxent_irl.errors import InputError, listing
 
@@ -66,6 +70,15 @@ def find_ids(known: pd.Index, wanted: ArrayLike) -> np.ndarray:
 
 def _without_decimals(ids: pd.Index) -> pd.Index:
     return ids.str.replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
+
+
+def pack_ids(ids: pd.Index) -> Tensor:
+    """Ids as bytes, for a module that keeps numbers by link and must find its links in another network."""
+    return torch.frombuffer(bytearray(json.dumps(ids.tolist()).encode()), dtype=torch.uint8)
+
+
+def unpack_ids(packed: Tensor) -> pd.Index:
+    return pd.Index(json.loads(packed.cpu().numpy().tobytes()), dtype="str")
 
 
 def is_numeric(column: pd.Series) -> bool:

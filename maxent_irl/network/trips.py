@@ -126,9 +126,12 @@ class Trips:
     def __getitem__(self, rows: ArrayLike | slice) -> "Trips":
         """The trips at some positions, or under a mask."""
         index = np.atleast_1d(np.arange(len(self))[rows if isinstance(rows, slice) else np.asarray(rows)])
+        return self.take(index)
+
+    def take(self, rows: np.ndarray, label: np.ndarray | None = None) -> "Trips":
         part = copy.copy(self)
-        part.links, part.turns, part.pairs = self.links.take(index), self.turns.take(index), self.pairs.take(index)
-        part.memo = Memo()
+        part.links, part.turns = self.links.take(rows), self.turns.take(rows)
+        part.pairs, part.memo = self.pairs.take(rows, label), Memo()
         return part
 
     @property

@@ -1,0 +1,123 @@
+"""The choice made at the end of a link, in PyTorch: the one definition of every model's probabilities.
+
+With q(a) = v(a|k) + γ V(a), and q = 0 for ending the trip:
+
+* logit: V(k) = μ ln Σₐ exp(q(a) / μ);
+* cross-nested: Wⱼ = σⱼ ln Σₐ exp((q(a) − ln n) / σⱼ) and V(k) = μ ln Σⱼ exp(Wⱼ / μ), over the n options.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maxent_irl.network.ragged import Ragged
+from maxent_irl.network.topology import Topology
+from maxent_irl.utilities import PER_TURN, Utilities
+
+
+class Options:
+    """The options at a list of links, called states: first all their turns, then an ending for each."""
+
+    def __init__(self, topology: Topology, links: np.ndarray) -> None:
+        self.links = links
+        self.turns = Ragged(topology.successors.ptr, np.arange(topology.num_turns)).take(links)
+        self.state = torch.from_numpy(np.append(self.turns.rows, np.arange(len(links))))
+
+    @classmethod
+    def everywhere(cls, topology: Topology) -> "Options":
+        return topology.memo("options", lambda: cls(topology, np.arange(topology.num_links)))
+
+    @cached_property
+    def nests(self) -> Tensor:
+        """``[2, n]``: each option, as the head of a nest, beside each option of the same state."""
+        state = self.state.numpy()
+        members = Ragged.from_labels(state, len(self.links)).take(state)
+        return torch.from_numpy(np.stack([members.rows, members.values]))
+
+    def select(self, utilities: Utilities, rows: np.ndarray) -> Utilities:
+        """The utilities of these options, from ``rows[..., state]`` of each tensor that has several."""
+
+        def gather(name: str, tensor: Tensor) -> Tensor:
+            row, column = (rows[..., self.turns.rows], self.turns.values) if name in PER_TURN else (rows, self.links)
+            return tensor[torch.from_numpy(row if len(tensor) > 1 else 0 * row[:1]), torch.from_numpy(column)]
+
+        return utilities.map(gather)
+
+
+def select_rows(utilities: Utilities, rows: np.ndarray) -> Utilities:
+    return utilities.map(lambda _, tensor: tensor[torch.from_numpy(rows)] if len(tensor) > 1 else tensor)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """``value`` and ``log_end`` are per state, ``log_turn`` per turn of the options; all are ``[batch, ...]``."""
+
+    value: Tensor
+    log_turn: Tensor
+    log_end: Tensor
+
+
+def as_perceived(utilities: Utilities, options: Options) -> Utilities:
+    """Fold in the local term and the temperature, which sway a choice but not the values behind it."""
+    turn, scale, nest_scale, heat = utilities.turn, utilities.scale, utilities.nest_scale, utilities.temperature
+    if utilities.local is not None:
+        turn = turn + utilities.local
+    if heat is not None:
+        scale = heat if scale is None else scale * heat
+        nest_scale = None if nest_scale is None else nest_scale * heat[:, torch.from_numpy(options.turns.rows)]
+    return replace(utilities, turn=turn, scale=scale, nest_scale=nest_scale, local=None, temperature=None)
+
+
+def choose(
+    options: Options, utilities: Utilities, ahead: Tensor, can_end: Tensor, absorbing: bool, discount: Tensor | None
+) -> Choice:
+    """``ahead`` is the value after each turn and ``can_end`` marks exits. A turn into a value of ±∞ is never taken."""
+    state, size = options.state.to(ahead.device), len(options.links)
+    batch, count = ahead.shape
+    can_end = can_end.expand(batch, size)
+    offered = ~can_end[:, state[:count]] if absorbing else torch.ones_like(ahead, dtype=torch.bool)
+    is_open = offered & ahead.isfinite() & (utilities.turn > -torch.inf)
+    future = ahead.masked_fill(~is_open, 0)
+    worth = torch.where(is_open, utilities.turn, 0) + (future if discount is None else discount.to(future) * future)
+
+    worth, is_open = torch.cat([worth, worth.new_zeros(batch, size)], 1), torch.cat([is_open, can_end], 1)
+    scale = worth.new_ones(1, size) if utilities.scale is None else utilities.scale
+    if utilities.nest_scale is None:
+        total, log_share = _softmax(worth / scale[:, state], is_open, state, size)
+    else:
+        nest_scale = torch.cat([utilities.nest_scale.expand(batch, count), scale.expand(batch, size)], 1)
+        offered = torch.cat([offered, can_end], 1)
+        total, log_share = _cross_nested(options, worth, is_open, offered, scale, nest_scale)
+    reachable = total > -torch.inf
+    value = (scale * total.masked_fill(~reachable, 0)).masked_fill(~reachable, -torch.inf)
+    return Choice(value, log_share[:, :count], log_share[:, count:])
+
+
+def _cross_nested(
+    options: Options, worth: Tensor, is_open: Tensor, offered: Tensor, scale: Tensor, nest_scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    state, (nest, member), size = options.state.to(worth.device), options.nests.to(worth.device), len(options.links)
+    count = worth.new_zeros(len(worth), size).index_add(1, state, offered.to(worth)).clamp(min=1)
+    inner = (worth - count.log()[:, state])[:, member] / nest_scale[:, nest]
+    nest_total, within = _softmax(inner, is_open[:, member] & offered[:, nest], nest, len(state))
+    has_members = nest_total > -torch.inf
+    outer = nest_scale * nest_total.masked_fill(~has_members, 0) / scale[:, state]
+    total, between = _softmax(outer, has_members, state, size)
+    joint = within + between[:, nest]
+    return total, _softmax(joint, joint > -torch.inf, member, len(state))[0]
+
+
+def _softmax(score: Tensor, is_open: Tensor, group: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The log-sum-exp of each group's open scores, and each score's log-share; −∞ with zero gradient elsewhere."""
+    score = score.masked_fill(~is_open, -torch.inf)
+    top = score.new_full((len(score), size), -torch.inf)
+    top = top.scatter_reduce(1, group.expand_as(score), score.detach(), "amax")
+    empty = top == -torch.inf
+    shifted = score - top.masked_fill(empty, 0)[:, group]
+    log_sum = torch.zeros_like(top).index_add(1, group, shifted.exp()).masked_fill(empty, 1).log()
+    return (top + log_sum).masked_fill(empty, -torch.inf), (shifted - log_sum[:, group]).masked_fill(
+        ~is_open, -torch.inf
+    )

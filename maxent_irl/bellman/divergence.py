@@ -1,0 +1,60 @@
+"""Finds the links to blame when values diverge."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
+
+from maxent_irl.bellman.choice import select_rows
+from maxent_irl.bellman.problem import Problem, Queries
+from maxent_irl.errors import DivergenceError, listing
+from maxent_irl.network.network import Network
+
+POWER_ITERATIONS = 300
+LARGEST_LOG_WEIGHT = 20.0
+SMALLEST_SHARE_OF_BLAME = 0.02
+MOST_LINKS = 50
+
+
+def divergence_error(network: Network, problem: Problem, queries: Queries, diverged: np.ndarray) -> DivergenceError:
+    """The error for the queries at the positions ``diverged``."""
+    first = diverged[0]
+    links = network.link_ids[_culprits(_usable_weights(problem, queries, first))].tolist()
+    return DivergenceError(
+        f"The values diverge for {len(diverged):,} of {len(queries):,} origin-destination pairs: going round the "
+        f"cycles through links {listing(links, 12)} is worth so much that routes never end. Make those cycles "
+        "costlier (a more negative link_constant or u_turn), ban U-turns (data.u_turns=false), merge very short "
+        "links, or bound routes (bellman.horizon, bellman.discount).",
+        links,
+    )
+
+
+def _usable_weights(problem: Problem, queries: Queries, query: int) -> sp.csr_array:
+    """exp(v / μ) on the turns that lie on some route of one query."""
+    topology, exits = problem.topology, queries.exits[queries.destination[query]]
+    utilities = select_rows(problem.utilities, problem.rows(queries.label[[query]])[0])
+    utility = utilities.turn[0].numpy(force=True)
+    if utilities.scale is not None:
+        utility = utility / utilities.scale[0].numpy(force=True)[topology.source]
+    usable = (utility > -np.inf) & ~(np.isin(topology.source, exits) & problem.absorbing)
+    graph = sp.csr_array(
+        (np.ones(usable.sum()), (topology.source[usable], topology.target[usable])), (topology.num_links,) * 2
+    )
+    on_route = np.isfinite(
+        dijkstra(graph, indices=queries.link[query], unweighted=True)
+        + dijkstra(graph.T, indices=exits, unweighted=True, min_only=True)
+    )
+    usable &= on_route[topology.source] & on_route[topology.target]
+    return topology.matrix(np.exp(np.minimum(utility, LARGEST_LOG_WEIGHT)) * usable)
+
+
+def _culprits(weights: sp.csr_array) -> np.ndarray:
+    """Endless routes spend their time where the product of the left and right Perron vectors is large."""
+    blame = np.ones(weights.shape[0])
+    for matrix in (weights, weights.T):
+        vector = np.ones(len(blame))
+        for _ in range(POWER_ITERATIONS):
+            vector += matrix @ vector  # Keeping the old vector damps the oscillation on cycles.
+            vector /= vector.max()
+        blame *= vector
+    worst = np.argsort(-blame, kind="stable")[:MOST_LINKS]
+    return worst[blame[worst] >= SMALLEST_SHARE_OF_BLAME * blame.max()]

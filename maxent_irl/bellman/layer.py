@@ -1,0 +1,136 @@
+"""The soft-Bellman layer."""
+
+from numbers import Integral, Real
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import dijkstra
+from torch import Tensor, nn
+
+from maxent_irl.bellman.problem import Diagnostics, Problem, Queries
+from maxent_irl.bellman.routes import RouteDistribution, passes_destination, too_long
+from maxent_irl.bellman.solvers import automatic, plain
+from maxent_irl.coefficients import Coefficients
+from maxent_irl.errors import InputError, check_choice
+from maxent_irl.network.network import Network
+from maxent_irl.network.pairs import Pairs
+from maxent_irl.network.ragged import Ragged
+from maxent_irl.network.trips import Trips
+from maxent_irl.recipes import saved_as
+from maxent_irl.utilities import Utilities
+
+
+@saved_as("soft_bellman")
+class SoftBellman(nn.Module):
+    """Turns utilities into a distribution over all routes, by V(k) = μₖ ln Σₐ exp((v(a|k) + γ V(a)) / μₖ).
+
+    Args:
+        absorbing: end a trip when it first reaches its destination. Otherwise it may pass and return.
+        discount: γ, from 0 to 1.
+        estimate_discount: make γ a coefficient named ``discount``, which starts at the value given.
+        horizon: the most links that a route may have, its first included.
+        detour: instead of one horizon, allow each trip this many times the fewest links to its destination.
+        solver: ``auto`` picks the fastest exact solver; ``plain`` is pure PyTorch and runs on any device.
+        tolerance: the largest Bellman residual, relative to 1 + |V|, at which an iterative solve stops.
+
+    Attributes:
+        warm_start: let iterative solves start from the last values for the same trips. This saves time, but makes
+            the last digits depend on earlier calls.
+        diagnostics: what the solvers measured.
+    """
+
+    def __init__(
+        self,
+        *,
+        absorbing: bool = False,
+        discount: float = 1.0,
+        estimate_discount: bool = False,
+        horizon: int | None = None,
+        detour: float | None = None,
+        solver: str = "auto",
+        tolerance: float = 1e-13,
+    ) -> None:
+        super().__init__()
+        check_choice("bellman.solver", solver, ("auto", "plain"))
+        for name, flag in (("absorbing", absorbing), ("estimate_discount", estimate_discount)):
+            _check(name, flag, isinstance(flag, bool), "true or false")
+        _check("discount", discount, isinstance(discount, Real) and 0 <= discount <= 1, "a number from 0 to 1")
+        _check("tolerance", tolerance, isinstance(tolerance, Real) and 0 < tolerance < 1, "a small positive number")
+        if horizon is not None:
+            _check("horizon", horizon, isinstance(horizon, Integral) and horizon >= 1, "a whole number of links")
+        if detour is not None:
+            _check("detour", detour, isinstance(detour, Real) and 1 <= detour < np.inf, "a factor of 1 or more")
+        if horizon is not None and detour is not None:
+            raise InputError("bellman.horizon and bellman.detour both bound the length of routes. Set only one.")
+        self.absorbing, self.horizon, self.detour = absorbing, horizon, detour
+        self.solver, self.tolerance, self._discount = solver, tolerance, float(discount)
+        self.estimated = Coefficients({"discount": discount}, lower=0.0, upper=1.0) if estimate_discount else None
+        self.warm_start = False
+        self.diagnostics = Diagnostics()
+
+    @property
+    def discount(self) -> Tensor | None:
+        """γ, or None if it is fixed at 1."""
+        if self.estimated is not None:
+            return self.estimated.value[0].to("cpu", torch.float64)
+        return None if self._discount == 1 else torch.tensor(self._discount, dtype=torch.float64)
+
+    def forward(self, network: Network, utilities: Tensor | Utilities, pairs: Pairs) -> RouteDistribution:
+        """If the pairs have labels, the utilities have the rows that ``Problem`` describes."""
+        utilities = Utilities(utilities) if isinstance(utilities, Tensor) else utilities
+        if pairs.label is None:
+            utilities.check(network)
+        device = utilities.turn.device if self.solver == "plain" else "cpu"
+        utilities = utilities.map(lambda _, tensor: torch.atleast_2d(tensor).to(device, torch.float64))
+        draws = utilities.num_draws // (1 if pairs.label is None else int(pairs.label.max()) + 1)
+        problem = Problem(
+            network.topology,
+            utilities,
+            max(draws, 1),
+            self.absorbing,
+            self.discount,
+            self.tolerance,
+            self.warm_start,
+            self.diagnostics,
+        )
+        solver = plain.solve if self.solver == "plain" else automatic.solve
+        return RouteDistribution(network, problem, self._origins(network, pairs), solver)
+
+    def _origins(self, network: Network, pairs: Pairs) -> Queries:
+        def build() -> Queries:
+            label = np.zeros(len(pairs), np.int64) if pairs.label is None else pairs.label
+            return Queries(label, pairs.destination, pairs.origin, pairs.exits, self._steps(network, pairs))
+
+        return pairs.memo((network.topology.fingerprint, self.horizon, self.detour), build)
+
+    def _steps(self, network: Network, pairs: Pairs) -> np.ndarray | None:
+        """How many links may follow each origin. A virtual origin is no link of the route."""
+        counted = pairs.origin < network.roads.num_links
+        if self.detour is not None:
+            return np.ceil(self.detour * (_fewest_turns(network, pairs) + counted) - 1e-9).astype(np.int64) - counted
+        return None if self.horizon is None else self.horizon - counted.astype(np.int64)
+
+    def impossible(self, network: Network, trips: Trips) -> dict[int, str]:
+        """The trips that have probability 0 whatever the utilities, by position, each with the reason."""
+        origins, reasons = self._origins(network, trips.pairs), {}
+        for row in np.flatnonzero(too_long(trips, origins)).tolist():
+            assert origins.steps is not None
+            setting = "bellman.horizon" if self.detour is None else "bellman.detour"
+            reasons[row] = f"has {trips.links.lengths[row]} links, but {setting} allows {origins.steps[row] + 1}"
+        for row in np.flatnonzero(self.absorbing & passes_destination(trips)).tolist():
+            reasons[row] = "passes its destination before it ends, which bellman.absorbing=true rules out"
+        return dict(sorted(reasons.items()))
+
+
+def _check(name: str, value: object, usable: bool, expected: str) -> None:
+    if not usable:
+        raise InputError(f"bellman.{name} cannot be {value!r}. Give {expected}.")
+
+
+def _fewest_turns(network: Network, pairs: Pairs) -> np.ndarray:
+    """0 where there is no route."""
+    backwards, turns = network.topology.matrix().T.tocsr(), np.zeros(len(pairs))
+    for destination, rows in enumerate(Ragged.from_labels(pairs.destination, len(pairs.exits))):
+        if len(rows) and len(exits := pairs.exits[destination]):
+            turns[rows] = dijkstra(backwards, indices=exits, min_only=True)[pairs.origin[rows]]
+    return np.nan_to_num(turns, posinf=0)

@@ -1,0 +1,83 @@
+"""The log-probability of observed trips: through a sum of utilities where that is exact, else choice by choice."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from maxent_irl.bellman.choice import Options, as_perceived, choose
+from maxent_irl.bellman.problem import Problem, Queries
+from maxent_irl.network.topology import Topology
+from maxent_irl.network.trips import Trips
+
+
+class _SparseProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, dense: Tensor, matrix: sp.csr_array) -> Tensor:
+        ctx.matrix = matrix
+        return torch.from_numpy(matrix @ dense.numpy(force=True))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _SparseProduct.apply(gradient, ctx.matrix.T), None
+
+
+def route_utilities(problem: Problem, trips: Trips, label: np.ndarray) -> Tensor:
+    """``[num_draws, len(trips)]``: the sum of the utilities of each trip's turns."""
+    turns, utility = trips.turns, problem.utilities.turn.cpu()
+    classes = max(len(utility) // problem.num_draws, 1)
+
+    def counts() -> sp.csr_array:
+        column = turns.values + (label[turns.rows] * utility.shape[1] if classes > 1 else 0)
+        return sp.csr_array((np.ones(len(column)), column, turns.ptr), shape=(len(trips), classes * utility.shape[1]))
+
+    by_draw = utility.unflatten(0, (classes, -1)).transpose(1, 2).flatten(0, 1)
+    return _SparseProduct.apply(by_draw, trips.memo(("turn counts", classes), counts)).T
+
+
+class Decisions:
+    """Every choice that some trips make, with the queries for the values of all their options."""
+
+    def __init__(self, topology: Topology, trips: Trips, origins: Queries) -> None:
+        trip, links = trips.links.rows, trips.links
+        steps = origins.steps
+        if steps is not None:  # A trip beyond the horizon stays at stage 0, where no turn is open.
+            steps = np.maximum(steps[trip] - (np.arange(len(trip)) - links.ptr[trip]), 0)
+        visits = Queries(origins.label[trip], origins.destination[trip], links.values, origins.exits, steps)
+        self.states, state = visits.distinct()
+        self.options = Options(topology, self.states.link)
+        self.can_end = torch.from_numpy(self.states.is_exit())
+
+        owner, turns = self.states.take(self.options.turns.rows), self.options.turns
+        steps = None if owner.steps is None else np.maximum(owner.steps - 1, 0)
+        ahead = Queries(owner.label, owner.destination, topology.target[turns.values], owner.exits, steps)
+        # The origins go along, since their values tell whether a trip diverges.
+        self.queries, position = _joined(ahead, origins).distinct()
+        self.ahead, self.origin = torch.from_numpy(position[: len(ahead)]), torch.from_numpy(position[len(ahead) :])
+        self.out_of_steps = torch.from_numpy(np.zeros(len(owner), bool) if owner.steps is None else owner.steps == 0)
+
+        chosen, turning = len(turns.values) + state, np.ones(len(trip), bool)
+        turning[links.ptr[1:] - 1] = False
+        chosen[turning] = (
+            turns.ptr[state[turning]] + trips.turns.values - topology.successors.ptr[links.values[turning]]
+        )
+        self.chosen, self.trip = torch.from_numpy(chosen), torch.from_numpy(trip)
+
+    def log_prob(self, problem: Problem, solve: Callable[[Queries], Tensor]) -> tuple[Tensor, Tensor]:
+        """The ``[num_draws, num_trips]`` log-probabilities, and the values at the origins."""
+        value = solve(self.queries)
+        utilities = self.options.select(problem.utilities, problem.rows(self.states.label)).map(lambda _, x: x.cpu())
+        ahead = value[:, self.ahead].masked_fill(self.out_of_steps, -torch.inf)
+        perceived = as_perceived(utilities, self.options)
+        choice = choose(self.options, perceived, ahead, self.can_end, problem.absorbing, problem.discount)
+        taken = torch.cat([choice.log_turn, choice.log_end], dim=1)[:, self.chosen]
+        return value.new_zeros(len(value), len(self.origin)).index_add(1, self.trip, taken), value[:, self.origin]
+
+
+def _joined(first: Queries, second: Queries) -> Queries:
+    steps = None if first.steps is None or second.steps is None else np.append(first.steps, second.steps)
+    label, destination = np.append(first.label, second.label), np.append(first.destination, second.destination)
+    return Queries(label, destination, np.append(first.link, second.link), first.exits, steps)

@@ -1,0 +1,101 @@
+"""What every solver is asked: the values of some links for some destinations."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from maxent_irl.network.memo import Memo
+from maxent_irl.network.ragged import Ragged
+from maxent_irl.network.topology import Topology
+from maxent_irl.utilities import Utilities
+
+
+@dataclass(frozen=True, eq=False)
+class Queries:
+    """Query ``i`` asks for V(``link[i]``) on the way to ``exits[destination[i]]`` under the utilities of class
+    ``label[i]``, with at most ``steps[i]`` further links if there is a horizon. Queries may repeat.
+
+    Solvers keep their plans in ``memo``, so asking the same queries again is cheaper.
+    """
+
+    label: np.ndarray
+    destination: np.ndarray
+    link: np.ndarray
+    exits: Ragged
+    steps: np.ndarray | None = None
+    memo: Memo = field(default_factory=Memo, repr=False, init=False)
+
+    def __len__(self) -> int:
+        return len(self.link)
+
+    def take(self, rows: np.ndarray) -> "Queries":
+        steps = None if self.steps is None else self.steps[rows]
+        return Queries(self.label[rows], self.destination[rows], self.link[rows], self.exits, steps)
+
+    def distinct(self) -> tuple["Queries", np.ndarray]:
+        """Each query once, and where each of the given ones stands among those."""
+        key = self.goals()[2] * (self.link.max(initial=0) + 1) + self.link
+        if self.steps is not None:
+            key = key * (self.steps.max(initial=0) + 1) + self.steps
+        _, first, inverse = np.unique(key, return_index=True, return_inverse=True)
+        return self.take(first), inverse
+
+    def goals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct (label, destination), each of which has one value function; and the goal of each query."""
+
+        def find() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            keys, goal = _renumber(self.label * len(self.exits) + self.destination)
+            return keys // len(self.exits), keys % len(self.exits), goal
+
+        return self.memo("goals", find)
+
+    def is_exit(self) -> np.ndarray:
+        return is_exit(self.exits, self.destination, self.link)
+
+
+def _renumber(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``np.unique`` with its inverse, without sorting where the keys are small."""
+    if keys.max(initial=0) > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    used = np.bincount(keys) > 0
+    return np.flatnonzero(used), (np.cumsum(used) - 1)[keys]
+
+
+def is_exit(exits: Ragged, destination: np.ndarray, link: np.ndarray) -> np.ndarray:
+    """Whether each link is among the exits of its destination."""
+    return np.isin(link * len(exits) + destination, exits.values * len(exits) + exits.rows)
+
+
+class Diagnostics(dict[str, float]):
+    """The largest value of each of the solvers' measures since it was last cleared."""
+
+    def record(self, name: str, value: float) -> None:
+        self[name] = max(self.get(name, 0.0), float(value))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A solver maps a problem and queries to ``[num_draws, len(queries)]`` values, differentiably.
+
+    A value is −∞ where the destination is out of reach and +∞ where it diverges; neither passes on a gradient.
+    Every tensor of ``utilities`` is float64 and has either one row, for all, or row ``label * num_draws + draw``.
+    """
+
+    topology: Topology
+    utilities: Utilities
+    num_draws: int
+    absorbing: bool
+    discount: Tensor | None
+    tolerance: float
+    warm_start: bool
+    diagnostics: Diagnostics
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether exp V solves a linear system."""
+        return self.discount is None and self.utilities.scale is None and self.utilities.nest_scale is None
+
+    def rows(self, label: np.ndarray) -> np.ndarray:
+        """``[num_draws, len(label)]``: the row of the utilities for each draw of each class."""
+        return label * self.num_draws + np.arange(self.num_draws)[:, None]

@@ -1,0 +1,148 @@
+"""The distribution over all routes between some origins and destinations."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maxent_irl import limits
+from maxent_irl.bellman.choice import Options, as_perceived, choose, select_rows
+from maxent_irl.bellman.divergence import divergence_error
+from maxent_irl.bellman.likelihood import Decisions, route_utilities
+from maxent_irl.bellman.policy import Policy
+from maxent_irl.bellman.problem import Problem, Queries, is_exit
+from maxent_irl.network.network import Network
+from maxent_irl.network.ragged import Ragged
+from maxent_irl.network.trips import Trips
+
+Solver = Callable[[Problem, Queries], Tensor]
+
+GOALS_AT_ONCE = 32
+VALUES_AT_ONCE = 2_000_000
+BYTES_PER_POLICY_ENTRY = 150
+
+
+class RouteDistribution:
+    """What ``SoftBellman`` returns. ``origins`` holds one query per pair.
+
+    A draw whose values diverge gives probability 0 to the trips that it affects, and is left out of their values
+    and flows. Where every draw diverges, or the only one, a ``DivergenceError`` is raised.
+    """
+
+    def __init__(self, network: Network, problem: Problem, origins: Queries, solver: Solver) -> None:
+        self.network, self.problem, self.origins, self._solver = network, problem, origins, solver
+
+    @property
+    def _follows_values(self) -> bool:
+        """Whether ∂V(k)/∂V(a) is the probability of the turn."""
+        utilities = self.problem.utilities
+        return self.problem.discount is None and utilities.local is None and utilities.temperature is None
+
+    def _solve(self, queries: Queries) -> Tensor:
+        return self._solver(self.problem, queries).cpu()
+
+    def _diverged(self, values: Tensor) -> Tensor:
+        diverged = values == torch.inf
+        if (hopeless := diverged.all(dim=0)).any():
+            raise divergence_error(self.network, self.problem, self.origins, hopeless.nonzero()[:, 0].numpy())
+        if len(values) > 1:
+            self.problem.diagnostics.record("diverged_draws", diverged.any(dim=1).double().mean().item())
+        return diverged
+
+    def _shares(self, values: Tensor) -> Tensor:
+        """The weight of each draw for each pair."""
+        kept = (~self._diverged(values)).double()
+        return kept / kept.sum(dim=0)
+
+    def log_prob(self, trips: Trips) -> Tensor:
+        """``[num_draws, len(trips)]`` for the trips whose pairs these are; −∞ for one that the model rules out."""
+        problem, origins = self.problem, self.origins
+        if not (problem.is_linear and self._follows_values):
+            decisions = trips.memo(origins, lambda: Decisions(problem.topology, trips, origins))
+            log_prob, values = decisions.log_prob(problem, self._solve)
+            return log_prob.masked_fill(self._diverged(values), -torch.inf)
+        values = self._solve(origins)
+        ruled_out = self._diverged(values) | (values == -torch.inf)
+        ruled_out |= torch.from_numpy(too_long(trips, origins) | (problem.absorbing and passes_destination(trips)))
+        return (route_utilities(problem, trips, origins.label) - values).masked_fill(ruled_out, -torch.inf)
+
+    def values(self) -> Tensor:
+        """V at each pair's origin, averaged over draws; −∞ where there is no route."""
+        return self._mean(self._solve(self.origins))
+
+    def _mean(self, values: Tensor) -> Tensor:
+        return (self._shares(values) * values.masked_fill(values == torch.inf, 0)).sum(dim=0)
+
+    def load(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """The expected count of each turn when pair ``i`` makes ``weight[i]`` trips, and ``values()``.
+
+        The result carries no gradient; ``policies`` gives flows that do.
+        """
+        if not self._follows_values:
+            with torch.no_grad():
+                flows = (
+                    policy.turn_flows(weight[policy.rows] * torch.from_numpy(policy.share))
+                    for policy in self.policies()
+                )
+                return sum(flows, weight.new_zeros(self.network.num_turns)), self.values()
+        utilities = self.problem.utilities.map(lambda _, tensor: tensor.detach())
+        with torch.enable_grad():
+            problem = replace(self.problem, utilities=replace(utilities, turn=utilities.turn.requires_grad_()))
+            values = self._mean(self._solver(problem, self.origins).cpu())
+            (counts,) = torch.autograd.grad(values, utilities.turn, weight)
+        return counts.sum(dim=0).clamp(min=0).cpu(), values.detach()
+
+    def policies(self) -> Iterator[Policy]:
+        """One policy per class, destination and draw. Only a few are held in memory at a time."""
+        problem, origins = self.problem, self.origins
+        with torch.no_grad():
+            shares = self._shares(self._solve(origins)).numpy()
+        label, destination, goal = origins.goals()
+        members = Ragged.from_labels(goal, len(label))
+        stages = 1 if origins.steps is None else int(origins.steps.max()) + 1
+        size = stages * (self.network.num_links + self.network.num_turns)
+        limits.SOLVER.check(size * BYTES_PER_POLICY_ENTRY, "The table of turn probabilities")
+        step = int(np.clip(VALUES_AT_ONCE // (stages * self.network.num_links), 1, GOALS_AT_ONCE))
+        for first in range(0, len(label), step):
+            goals = np.arange(first, min(first + step, len(label)))
+            labels, local = np.unique(label[goals], return_inverse=True)
+            queries = self._everywhere(local, destination[goals], stages)
+            for draw, rows in enumerate(problem.rows(labels)):
+                one_draw = replace(problem, utilities=select_rows(problem.utilities, rows), num_draws=1)
+                values = self._solver(one_draw, queries).cpu().view(len(goals), stages, -1)
+                for index, value, row in zip(goals, values, rows[local], strict=True):
+                    if shares[draw, members[index]].any():
+                        yield self._policy(members[index], shares[draw, members[index]], value, row)
+
+    def _everywhere(self, label: np.ndarray, destination: np.ndarray, stages: int) -> Queries:
+        goal, stage, link = np.indices((len(label), stages, self.network.num_links)).reshape(3, -1)
+        steps = None if self.origins.steps is None else stage
+        return Queries(label[goal], destination[goal], link, self.origins.exits, steps)
+
+    def _policy(self, pairs: np.ndarray, share: np.ndarray, value: Tensor, row: int) -> Policy:
+        problem, origins, options = self.problem, self.origins, Options.everywhere(self.problem.topology)
+        can_end = torch.zeros(self.network.num_links, dtype=torch.bool)
+        can_end[torch.from_numpy(origins.exits[origins.destination[pairs[0]]])] = True
+        stage = None if origins.steps is None else origins.steps[pairs]
+        later = value if stage is None else torch.cat([torch.full_like(value[:1], -torch.inf), value[:-1]])
+        utilities = select_rows(problem.utilities, np.array([row])).map(lambda _, tensor: tensor.cpu())
+        ahead = later.index_select(1, torch.from_numpy(problem.topology.target))
+        choice = choose(options, as_perceived(utilities, options), ahead, can_end, problem.absorbing, problem.discount)
+        turn, end = choice.log_turn.exp(), choice.log_end.exp()
+        return Policy(problem.topology, pairs, origins.link[pairs], stage, share, value, turn, end)
+
+
+def too_long(trips: Trips, origins: Queries) -> np.ndarray:
+    return np.zeros(len(trips), bool) if origins.steps is None else trips.turns.lengths > origins.steps
+
+
+def passes_destination(trips: Trips) -> np.ndarray:
+    """Whether each trip is on an exit of its destination before its last link."""
+
+    def find() -> np.ndarray:
+        trip = trips.links.rows
+        return np.bincount(trip, is_exit(trips.pairs.exits, trips.pairs.destination[trip], trips.links.values)) > 1
+
+    return trips.memo("passes destination", find)
