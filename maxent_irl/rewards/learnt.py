@@ -1,0 +1,45 @@
+"""What the rewards that learn from training data in ``prepare`` have in common."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+from torch import Tensor, nn
+
+from maxent_irl.errors import InputError
+
+
+class SizedByData(nn.Module):
+    """A module whose own tensors get their first dimension in ``prepare``, or from the state that it loads."""
+
+    def _load_from_state_dict(self, state: Mapping[str, Tensor], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        for name, own in [*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)]:
+            saved = state.get(prefix + name)
+            if saved is not None and saved.shape != own.shape and saved.shape[1:] == own.shape[1:]:
+                self._replace(name, own.new_empty(saved.shape))
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _replace(self, name: str, tensor: Tensor) -> None:
+        old = getattr(self, name)
+        new = tensor.detach().to(old)
+        setattr(self, name, nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new)
+
+
+def not_prepared(missing: str) -> InputError:
+    return InputError(
+        f"The reward has not seen training data, so it lacks {missing}. "
+        "Fit the model, load a fitted one, or call model.prepare(network, trips) first."
+    )
+
+
+def checked_count(setting: str, value: int, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise InputError(f"reward.{setting} cannot be {value!r}. Give a whole number of {least} or more.")
+    return int(value)
+
+
+def checked_ridge(setting: str, value: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
+        raise InputError(f"reward.{setting} cannot be {value!r}. Give a finite number of 0 or more.")
+    return float(value)
