@@ -1,0 +1,37 @@
+# Your own files, or without data.links the built-in example. docs/data.md explains every key.
+name: null  # A named data set, which brings its credit.
+root: null  # The folder in which relative file names are looked for first.
+
+links: null  # A table, a folder of tables, TNTP, MATLAB triplets, a GIS layer or OpenStreetMap.
+nodes: null
+turns: null
+columns: null  # Our name and yours, where yours is not recognised: {link_id: n_id}.
+drop_columns: []  # Columns of the links that no model may use.
+define: null  # Short names for features: {km: length/1000}.
+u_turns: true
+mode: null  # drive, bike or walk, for OpenStreetMap and GMNS.
+layer: null  # In a GIS file that has several.
+coordinates: auto  # Or lonlat, or projected.
+crs: null
+
+trips: null
+trip_columns: null
+destination: node  # Or link.
+bad_trips: error  # Or skip.
+bridge_gaps: false
+parallel_links: error  # Or shortest, for trips given as nodes.
+shortest_by: null  # The feature that measures a shortest path; by default the length.
+
+demand: null
+demand_columns: null
+between: auto  # Or nodes, zones or links.
+matrix: null  # In an OMX file that has several.
+lookup: null
+
+gps: null
+gps_columns: null
+
+# For text tables that leave doubt.
+encoding: null  # Of files that are not Unicode, such as cp1252.
+separator: null  # comma, semicolon, tab, space or a character.
+decimal: null  # point or comma.

@@ -1,0 +1,131 @@
+"""Reads demand from long tables, matrices, TNTP trip files and OMX."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from maxent_irl.errors import InputError
+from maxent_irl.io.columns import Schema, name_key
+from maxent_irl.io.files import existing, suffix
+from maxent_irl.io.omx import read_omx
+from maxent_irl.io.table import Cells, TableOptions, read_cells, read_table
+from maxent_irl.io.table_numbers import is_number
+from maxent_irl.io.tntp import TntpFile, is_tntp
+from maxent_irl.network import tables
+from maxent_irl.network.demand import Demand
+from maxent_irl.network.network import Network
+
+
+def _ends(*words: str) -> tuple[str, ...]:
+    return tuple(word + thing + end for word in words for thing in ("", "zone", "node", "taz") for end in ("", "id"))
+
+
+DEMAND = Schema(
+    "demand",
+    "demand_columns",
+    ids={
+        "origin": _ends("origin", "o", "ori", "orig", "from", "source"),
+        "destination": _ends("destination", "d", "des", "dest", "to", "target"),
+    },
+    numbers={"demand": ("trips", "volume", "flow", "count", "value", "od_flow")},
+)
+
+
+def read_demand(
+    source: object,
+    network: Network,
+    *,
+    columns: Mapping[str, str | None] | None = None,
+    between: str = "auto",
+    matrix: str | None = None,
+    lookup: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+) -> Demand:
+    """Read a table with a row per pair, a matrix with origins as rows, a TNTP trip file or OMX.
+
+    Args:
+        source: a file or a DataFrame.
+        network: the network that the ids belong to.
+        columns: the table's name for each column that is not recognised, such as ``{"demand": "cars"}``.
+        between: as for ``Demand``.
+        matrix, lookup: which matrix, and which ids of zones, to take from an OMX file that has several.
+        encoding, separator, decimal: how a text table is written, where the file leaves doubt.
+    """
+    options = TableOptions(encoding, separator, decimal, columns or {})
+    source = existing(source) if isinstance(source, str | os.PathLike) else source
+    if isinstance(source, Path) and suffix(source) == ".omx":
+        values, ids = read_omx(source, matrix, lookup)
+        return Demand(network, _stacked(values, ids, ids, pd.RangeIndex(1, len(ids) + 1), str(source)), between=between)
+    if matrix is not None or lookup is not None:
+        raise InputError("data.matrix and data.lookup choose within an OMX file. Leave them out.")
+    if isinstance(source, Path) and is_tntp(source):
+        file = TntpFile.read(source, encoding)
+        demand = Demand(network, read_table(file.demand(), DEMAND, options), between=between)
+        file.check_total(demand.volume.sum())
+        return demand
+    return Demand(network, _read_table_or_matrix(source, options), between=between)
+
+
+def _read_table_or_matrix(source: object, options: TableOptions) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame) and source.index.name is None and _same(source.index, source.columns):
+        source = source.rename_axis(index="origin")
+    cells = read_cells(source, DEMAND, options)
+    if not options.columns and _is_matrix(cells.frame):
+        return _from_matrix(cells, options)
+    table = cells.named(DEMAND, options).typed(DEMAND, options)
+    DEMAND.require(table, "origin", "destination", "demand")
+    return table
+
+
+def _same(rows: pd.Index | pd.Series, columns: pd.Index) -> bool:
+    """Whether both hold the same ids, each once."""
+    if len(rows) != len(columns):
+        return False
+    first, second = (tables.as_ids(np.asarray(ids, object)).str.strip() for ids in (rows, columns))
+    return second.is_unique and np.array_equal(np.sort(tables.find_ids(second, first)), np.arange(len(second)))
+
+
+def _is_matrix(frame: pd.DataFrame) -> bool:
+    """A matrix has the ids of its rows above its columns; or numbers there, and a corner that is none."""
+    if frame.shape[1] < 2:
+        return False
+    corner, labels = frame.columns[0], frame.columns[1:]
+    if name_key(labels[-1]) in ("total", "sum", "all"):
+        labels = labels[:-1]
+    return _same(frame.iloc[:, 0], labels) or (
+        len(labels) > 0 and all(map(is_number, labels)) and not is_number(corner)
+    )
+
+
+def _from_matrix(cells: Cells, options: TableOptions) -> pd.DataFrame:
+    place = tables.source(cells.frame, "demand")
+    destinations = tables.as_ids(np.asarray(cells.frame.columns[1:], object)).str.strip()
+    if not destinations.is_unique:
+        raise InputError(f"{place} has two columns for '{destinations[destinations.duplicated()][0]}'. Keep one.")
+    schema = Schema("demand", DEMAND.setting, ids={" origin": ()}, numbers=dict.fromkeys(destinations, ()))
+    frame = Cells(cells.frame.set_axis(list(schema.names), axis=1), cells.separator).typed(schema, options)
+    origins = tables.id_column(frame.rename(columns={" origin": "the origin"}), "the origin", "demand", unique=True)
+    values = np.column_stack([_volumes(frame, name) for name in destinations])
+    return _stacked(values, origins, destinations, frame.index, place)
+
+
+def _volumes(frame: pd.DataFrame, column: str) -> np.ndarray:
+    """NaN for an empty cell, which stands for no pair."""
+    values, given = np.full(len(frame), np.nan), frame[column].notna().to_numpy()
+    values[given] = tables.numbers(frame[[column]][given], column, "demand")
+    return values
+
+
+def _stacked(values: np.ndarray, origins: pd.Index, destinations: pd.Index, rows: pd.Index, place: str) -> pd.DataFrame:
+    if not origins.is_unique:
+        raise InputError(f"{place} has the zone '{origins[origins.duplicated()][0]}' twice. Give each its own id.")
+    row, column = np.nonzero(~np.isnan(values))
+    origin, destination = pd.Categorical.from_codes(row, origins), pd.Categorical.from_codes(column, destinations)
+    table = pd.DataFrame({"origin": origin, "destination": destination, "demand": values[row, column]}, rows[row])
+    table.attrs["source"] = place
+    return table

@@ -1,0 +1,67 @@
+"""Parquet files and Excel workbooks."""
+
+import warnings
+from collections.abc import Container, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from maxent_irl import limits
+from maxent_irl.errors import InputError, listing, suggestion
+from maxent_irl.io.columns import plain_name
+from maxent_irl.io.extras import require
+from maxent_irl.io.files import check_archive, reading, split_member
+from maxent_irl.io.table_grid import Row, to_frame
+
+BYTES_PER_CELL = 8
+LAST_ROW = 1 << 20
+
+
+def read_parquet(path: Path) -> pd.DataFrame:
+    parquet = require("pyarrow.parquet", "tables", "Reading Parquet")
+    with reading(path, "Parquet"), parquet.ParquetFile(path) as file:
+        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+        chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
+        size = sum(max(chunk.total_uncompressed_size, chunk.num_values * BYTES_PER_CELL) for chunk in chunks)
+        limits.DECOMPRESSED.check(size, f"Unpacking {path}")
+        frame = file.read().to_pandas(integer_object_nulls=True)
+    frame.attrs = {}
+    return frame
+
+
+def read_sheet(path: Path, role: str, keys: Container[str]) -> pd.DataFrame:
+    """The sheet that the path names, the only one in use, or the one that is named after the role."""
+    openpyxl = require("openpyxl", "tables", "Reading an Excel workbook")
+    file, name = split_member(path)
+    check_archive(file)
+    with reading(path, "an Excel workbook"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # About styles and extensions, which hold no data.
+        with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+            sheet = _choose({sheet.title: sheet for sheet in book.worksheets}, name, role, file)
+            return to_frame(_rows(sheet, file), keys, str(path), exact=False)
+
+
+def _choose(sheets: dict[str, Any], name: str, role: str, file: Path) -> Any:
+    if name:
+        if name not in sheets:
+            raise InputError(f"{file} has no sheet '{name}'. {suggestion(name, sheets)}")
+        return sheets[name]
+    used = [title for title, sheet in sheets.items() if any(cells for _, cells in _rows(sheet, file))]
+    named = [title for title in used if plain_name(title) in (role, f"{role}s")]
+    if len(used) > 1 and len(named) != 1:
+        raise InputError(f"{file} has the sheets {listing(used)}. Name the {role} table's, as in {file / used[0]}.")
+    return sheets[(named or used or list(sheets))[0]]
+
+
+def _rows(sheet: Any, file: Path) -> Iterator[Row]:
+    sheet.reset_dimensions()  # The size that a sheet declares is often wrong.
+    size = 0
+    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        if line > LAST_ROW:
+            raise InputError(f"{file} has more rows than a sheet can have. Save it again.")
+        if cells:
+            size += len(cells) * BYTES_PER_CELL
+            limits.DECOMPRESSED.check(size, f"Unpacking {file}")
+            yield line, [cell if type(cell) in (int, float) else "" if cell is None else str(cell) for cell in cells]

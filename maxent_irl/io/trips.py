@@ -1,0 +1,203 @@
+"""Reads observed trips from any of their layouts."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from maxent_irl.errors import InputError, check_choice, listing
+from maxent_irl.io import matlab
+from maxent_irl.io.columns import Renames, Schema
+from maxent_irl.io.files import existing
+from maxent_irl.io.gaps import Bridged, bridge_links, link_costs, link_gaps
+from maxent_irl.io.node_routes import NodeGraph
+from maxent_irl.io.sequences import Sequences, from_cells, from_rows
+from maxent_irl.io.table import TableOptions, read_table
+from maxent_irl.io.tntp import is_tntp
+from maxent_irl.io.two_way import orient
+from maxent_irl.network.network import Network
+from maxent_irl.network.ragged import Ragged
+from maxent_irl.network.tables import as_ids, id_column, locate, source
+from maxent_irl.network.trips import BadTrip, Trips, refuse_or_skip
+
+TRIPS = Schema(
+    "trip",
+    "trip_columns",
+    ids={
+        "trip_id": ("trip", "id", "obs_id", "observation", "path_id", "route_id", "traj_id", "trajectory_id"),
+        "link_id": ("link", "edge", "edge_id", "arc", "arc_id", "segment_id"),
+        "links": ("link_ids", "link_sequence", "edges", "edge_ids", "cpath"),
+        "node_id": ("node", "osmid"),
+        "nodes": ("node_ids", "node_sequence"),
+        "path": (),
+        "route": (),
+        "person_id": ("person", "user_id", "individual", "individual_id", "traveller_id", "traveler_id"),
+    },
+    numbers={
+        "sequence": ("seq", "seq_no", "order", "step", "position", "link_seq", "link_order"),
+        "weight": ("weights", "expansion_factor"),
+    },
+)
+LAYOUTS = ("link_id", "links", "node_id", "nodes")
+
+
+def read_trips(
+    source: object,
+    network: Network,
+    *,
+    columns: Mapping[str, str | None] | None = None,
+    destination: str = "node",
+    bad_trips: str = "error",
+    bridge_gaps: bool = False,
+    parallel_links: str = "error",
+    shortest_by: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+) -> Trips:
+    """Read sequences of links or nodes: a row per step, a row per trip, fmm's output or MATLAB observations.
+
+    Args:
+        source: a file or a DataFrame.
+        network: the network that the trips run on.
+        columns: the table's name for each column that is not recognised, such as ``{"links": "path"}``.
+        destination, bad_trips: as for ``Trips``.
+        bridge_gaps: fill gaps with shortest paths, and count them in ``bridged_gaps``.
+        parallel_links: ``error``, or ``shortest`` to take the shortest where several links join two nodes of a trip.
+        shortest_by: the feature of links that measures shortness; by default their length.
+        encoding, separator, decimal: how a text table is written, where the file leaves doubt.
+    """
+    check_choice("data.parallel_links", parallel_links, ("error", "shortest"))
+    check_choice("data.bad_trips", bad_trips, ("error", "skip"))
+    measures = bridge_gaps or parallel_links == "shortest"
+    if shortest_by is not None and not measures:
+        raise InputError("data.shortest_by only matters with data.bridge_gaps=true or data.parallel_links=shortest.")
+    costs = link_costs(network, shortest_by) if measures else np.ones(network.num_links)
+    sequences, of_nodes = _read_sequences(source, network, TableOptions(encoding, separator, decimal, columns or {}))
+    if of_nodes:
+        draft = _from_nodes(sequences, NodeGraph(network, costs), bridge_gaps, parallel_links, bad_trips)
+    else:
+        draft = _Draft.of(sequences, orient(network, sequences.positions(network.link_ids)))
+    if bridge_gaps:
+        draft = draft.bridged(bridge_links(network, draft.items, costs))
+    return draft.finish(network, destination, bad_trips)
+
+
+@dataclass(frozen=True, eq=False)
+class _Draft:
+    """Trips under repair. ``origin`` leads from each item back to its position in the sequences as they were read."""
+
+    read: Sequences
+    table: pd.DataFrame
+    items: Ragged
+    origin: np.ndarray
+    gaps: np.ndarray
+    skipped: tuple[BadTrip, ...] = ()
+
+    @classmethod
+    def of(cls, read: Sequences, items: Ragged) -> "_Draft":
+        table = read.table
+        if "trip_id" not in table:
+            table = table.assign(trip_id=as_ids(np.arange(1, len(table) + 1)).array)
+        return cls(read, table, items, np.arange(len(items.values)), np.zeros(len(items), np.int64))
+
+    def bridged(self, bridged: Bridged) -> "_Draft":
+        return replace(self, items=bridged.sequences, origin=self.origin[bridged.origin], gaps=self.gaps + bridged.gaps)
+
+    def place(self, at: int) -> str:
+        if self.read.lines is None:
+            return locate(self.table, self.items.rows[at], "trip")
+        return f"{source(self.table, 'trip')}, line {self.read.lines[self.origin[at]]}"
+
+    def without(self, bad: dict[int, BadTrip]) -> "_Draft":
+        rows = np.setdiff1d(np.arange(len(self.items)), list(bad))
+        if bad and not rows.size:
+            raise InputError(f"{source(self.table, 'trip')} has no usable trips. {next(iter(bad.values()))}.")
+        origin = self.origin[self.items.positions(rows)]
+        return _Draft(
+            self.read, self.table.iloc[rows], self.items.take(rows), origin, self.gaps[rows], (*bad.values(),)
+        )
+
+    def finish(self, network: Network, destination: str, bad_trips: str) -> Trips:
+        ids = self.read.ids[self.read.codes.values[self.origin]] if (self.items.values < 0).any() else None
+        lines = None if self.read.lines is None else self.read.lines[self.origin]
+        trips = Trips.from_positions(
+            network, self.items, self.table, destination=destination, bad_trips=bad_trips, ids=ids, lines=lines
+        )
+        trips.skipped = [*self.skipped, *trips.skipped]
+        trips.bridged_gaps = int(self.gaps[self.table["trip_id"].isin(trips.ids)].sum()) if self.gaps.any() else 0
+        return trips
+
+
+def _from_nodes(read: Sequences, graph: NodeGraph, bridge_gaps: bool, parallel_links: str, bad_trips: str) -> _Draft:
+    draft = _Draft.of(read, read.positions(graph.junctions.ids))
+    observed = ~graph.gaps(draft.items)
+    if bridge_gaps:
+        draft = draft.bridged(graph.bridge(draft.items))
+    faults = graph.faults(draft.items, observed[draft.origin] & (parallel_links == "error"))
+    rows, first = np.unique(draft.items.rows[faults], return_index=True)
+    ids, bad, remedies = id_column(draft.table, "trip_id", "trip", unique=True), {}, []
+    for row, at in zip(rows.tolist(), faults[first].tolist(), strict=True):
+        reason, remedy = graph.explain(draft.items, at, read.ids[read.codes.values[draft.origin[at]]])
+        bad[row] = BadTrip(ids[row], draft.place(at), reason)
+        remedies.append(remedy)
+    refuse_or_skip(list(bad.values()), bad_trips, *remedies[:1])
+    draft = draft.without(bad)
+    links, ends = graph.links(draft.items)
+    return replace(draft, items=links, origin=draft.origin[ends])
+
+
+def _read_sequences(given: object, network: Network, options: TableOptions) -> tuple[Sequences, bool]:
+    """The sequences, and whether they are of nodes."""
+    given = existing(given) if isinstance(given, str | os.PathLike) else given
+    if is_tntp(given):
+        raise InputError(f"{given} is a TNTP file, whose trips are volumes and not routes. Give it as data.demand.")
+    if isinstance(given, Path) and matlab.is_triplets(given):
+        return matlab.read_observations(given), False
+    frame = read_table(given, TRIPS, options)
+    column = _layout(frame, options.columns)
+    if column in ("link_id", "node_id"):
+        TRIPS.require(frame, "trip_id")
+        return from_rows(frame, column), column == "node_id"
+    junctions = network.junctions
+    of_nodes = column == "nodes" or (column != "links" and _holds_nodes(frame, column, network))
+    return from_cells(frame, column, junctions.ids if of_nodes and junctions else network.link_ids), of_nodes
+
+
+def _layout(frame: pd.DataFrame, renames: Renames) -> str:
+    """The column that holds the routes. One that the user names wins, and links win over nodes."""
+    named = tuple(name for name in LAYOUTS if renames.get(name))
+    for names in (named, ("link_id", "links"), ("node_id", "nodes"), ("path", "route")):
+        found = [name for name in names if name in frame]
+        if len(found) > 1:
+            raise InputError(
+                f"{source(frame, 'trip')}: which column holds the routes, {' or '.join(found)}? Name just one, as in "
+                f"{TRIPS.hint(found[0] if found[0] in LAYOUTS else 'links', found[0])}."
+            )
+        if found:
+            return found[0]
+    raise InputError(
+        f"{source(frame, 'trip')} has no column of links or nodes: its header is {listing(frame.columns, 20)}. Name it "
+        f"with {TRIPS.hint('link_id')} for a row per link, or as links for a row per trip; likewise node_id or nodes."
+    )
+
+
+def _holds_nodes(frame: pd.DataFrame, column: str, network: Network) -> bool:
+    """Whether a column named 'path' or 'route' lists nodes, judging by which reading connects."""
+    if network.junctions is None or frame.empty:
+        return False
+    sample = frame.iloc[:: len(frame) // 500 + 1]
+    links = orient(network, from_cells(sample, column, network.link_ids).positions(network.link_ids))
+    nodes = from_cells(sample, column, network.junctions.ids).positions(network.junctions.ids)
+    link_faults = (links.values < 0) | link_gaps(network, links)
+    node_faults = (nodes.values < 0) | NodeGraph(network, np.ones(network.num_links)).gaps(nodes)
+    as_links, as_nodes = (1 - faults.mean() if faults.size else 0 for faults in (link_faults, node_faults))
+    if min(as_links, as_nodes) > 0.9 * max(as_links, as_nodes) > 0:
+        raise InputError(
+            f"{source(frame, 'trip')}: the column '{column}' could list links or nodes. Say which, with "
+            f"{TRIPS.hint('links', column)} or {TRIPS.hint('nodes', column)}."
+        )
+    return bool(as_nodes > as_links)
