@@ -1,0 +1,79 @@
+"""Demand, or observed trips, as pairs on the network at hand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from maxent_irl.errors import InputError
+from maxent_irl.network.demand import Demand
+from maxent_irl.network.network import Network
+from maxent_irl.network.pairs import Pairs
+from maxent_irl.network.ragged import Ragged
+from maxent_irl.network.trips import Trips
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """Who travels, on a network that has their virtual origin links.
+
+    Attributes:
+        table: a row per pair, with ``origin``, ``destination``, ``demand`` and the traveller's attributes.
+        ends: ``node`` or ``link``: what the destinations are, in the terms of ``Trips``.
+    """
+
+    network: Network
+    pairs: Pairs
+    table: pd.DataFrame
+    volume: np.ndarray
+    intrazonal: np.ndarray
+    ends: str
+
+    @property
+    def load(self) -> np.ndarray:
+        """The volumes that use the network."""
+        return np.where(self.intrazonal, 0.0, self.volume)
+
+
+def locate(demand: Demand | Trips, network: Network, home: Network | None = None) -> Located:
+    """``home`` is the network that trips were observed on, if it is not this one."""
+    if isinstance(demand, Trips):
+        return _locate_trips(demand, network, network if home is None else home)
+    if not isinstance(demand, Demand):
+        raise InputError(f"The demand is a {type(demand).__name__}. Give a Demand, as from read_demand, or Trips.")
+    ends = "link" if demand.between == "links" else "node"
+    return Located(*demand.locate(network), demand.table, demand.volume, demand.intrazonal, ends)
+
+
+def _locate_trips(trips: Trips, network: Network, home: Network) -> Located:
+    trips.check_network(home)
+    pairs, last = trips.pairs, trips.pairs.exits.first
+    names = home.link_ids[last]
+    if trips.destination == "node" and home.junctions is not None:
+        names = home.junctions.ids[home.junctions.head[last]]
+    table = trips.table.drop(columns="weight", errors="ignore").assign(
+        origin=pd.Categorical.from_codes(pairs.origin, home.link_ids).remove_unused_categories(),
+        destination=pd.Categorical.from_codes(pairs.destination, names),
+        demand=trips.weights,
+    )
+    if network is not home:
+        origin = network.link_ids.get_indexer(home.link_ids[pairs.origin])
+        pairs = Pairs(
+            np.where(origin < 0, network.num_links, origin),
+            pairs.destination,
+            _exits(network, names, trips.destination),
+            pairs.table,
+        )
+        network = network.with_origins(Ragged.from_rows([[]]), ["on a closed link"])
+    return Located(network, pairs, table, trips.weights, np.zeros(len(trips), bool), trips.destination)
+
+
+def _exits(network: Network, names: pd.Index, ends: str) -> Ragged:
+    """The links on which trips to these nodes or links may end."""
+    places = network.link_ids
+    if ends == "node" and network.junctions is not None:
+        places = network.junctions.ids[network.junctions.head]
+    destination = names.get_indexer(places)
+    links = np.flatnonzero(destination >= 0)
+    members = Ragged.from_labels(destination[links], len(names))
+    return Ragged(members.ptr, links[members.values])

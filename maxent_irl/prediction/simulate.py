@@ -1,0 +1,93 @@
+"""Trips drawn from a model."""
+
+import warnings
+from numbers import Integral
+
+import numpy as np
+import torch
+
+from maxent_irl import limits
+from maxent_irl.errors import InputError
+from maxent_irl.model import RouteChoiceModel
+from maxent_irl.network.demand import Demand
+from maxent_irl.network.network import Network
+from maxent_irl.network.pairs import Pairs
+from maxent_irl.network.ragged import Ragged, offsets
+from maxent_irl.network.trips import Trips
+from maxent_irl.prediction.draws import drawn_policies
+from maxent_irl.prediction.located import locate
+from maxent_irl.prediction.walks import Walker
+
+BYTES_PER_TRIP = 400
+
+
+@torch.no_grad()
+def simulate(
+    model: RouteChoiceModel,
+    network: Network,
+    demand: Demand | Trips,
+    *,
+    count: int | None = None,
+    seed: int = 0,
+    cycles: bool = True,
+) -> Trips:
+    """Draw routes, turn by turn. Each trip carries the columns of its row of the demand.
+
+    Demand that has no route, or is intrazonal, makes no trips and raises a warning.
+
+    Args:
+        demand: a fractional volume is rounded up or down at random, without bias. Observed trips stand for their
+            first links, destinations and weights.
+        count: make this many trips in all, in proportion to the demand.
+        seed: the same seed gives the same trips.
+        cycles: if false, routes follow the model's distribution given that no node is passed twice (without nodes:
+            no link). In a mixed model that holds within each draw.
+    """
+    located, rng = locate(demand, network), generator(seed)
+    routable = model.values(located.network, located.pairs).isfinite().numpy() & ~located.intrazonal
+    if not (volume := located.volume * routable).any():
+        raise InputError("None of the demand can be routed. Check its origins and destinations, and the network.")
+    if lost := located.volume[~routable].sum():
+        inside = located.volume[located.intrazonal].sum()
+        warnings.warn(
+            f"Not simulated: {inside:g} of intrazonal demand and {lost - inside:g} without a route.", stacklevel=3
+        )
+    rows = _rows_of_trips(volume, count, rng)
+    routes = sample_routes(model, located.network, located.pairs.take(rows), rng, cycles)
+    table = located.table.iloc[rows].drop(columns=["demand", "trip_id", "weight"], errors="ignore")
+    table = table.reset_index(drop=True)
+    table.attrs = {"source": "the simulated trips"}
+    return Trips.from_positions(network, routes, table, destination=located.ends)
+
+
+def generator(seed: int) -> np.random.Generator:
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed cannot be {seed!r}. Give a whole number of 0 or more.")
+    return np.random.default_rng(seed)
+
+
+@torch.no_grad()
+def sample_routes(
+    model: RouteChoiceModel, network: Network, pairs: Pairs, rng: np.random.Generator, cycles: bool = True
+) -> Ragged:
+    """One route for each pair, all of which must have one."""
+    walker, rows, routes = Walker(network, rng, cycles), [], []
+    for policy in drawn_policies(model, network, pairs, rng):
+        rows.append(policy.rows)
+        routes.append(walker.walk(policy))
+    lengths, links = (np.concatenate([getattr(some, name) for some in routes]) for name in ("lengths", "values"))
+    return Ragged(offsets(lengths), links).take(np.argsort(np.concatenate(rows)))
+
+
+def _rows_of_trips(volume: np.ndarray, count: int | None, rng: np.random.Generator) -> np.ndarray:
+    """Systematic sampling: each row, and the total, gets its expected number of trips rounded up or down."""
+    total = np.cumsum(volume)
+    if count is not None:
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"count cannot be {count!r}. Give a whole number of trips, 1 or more.")
+        total = total / total[-1] * count
+    limits.SOLVER.check(total[-1] * BYTES_PER_TRIP, f"A sample of {total[-1]:,.0f} trips")
+    rows = np.searchsorted(total, np.arange(rng.random(), total[-1]), side="right")
+    if not len(rows):
+        raise InputError(f"The demand adds up to {total[-1]:.3g}, which makes no whole trip. Set count.")
+    return rows
