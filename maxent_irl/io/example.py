@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from maxent_irl.io.crs import WGS84
 from maxent_irl.network.network import Network
 
 FOLDER = Path(__file__).parent / "helsinki"
@@ -22,4 +23,4 @@ def example_tables() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
 
 
 def example_network() -> Network:
-    return Network(*example_tables(), coordinates="lonlat", crs="EPSG:4326")
+    return Network(*example_tables(), coordinates="lonlat", crs=WGS84)

@@ -1,11 +1,22 @@
-"""What every spatial reader returns."""
+"""What the spatial readers hand to one another."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-WGS84 = "EPSG:4326"
+from maxent_irl.io.columns import Renames
+from maxent_irl.io.network_columns import LINKS
+from maxent_irl.io.table import TableOptions, read_table
+
+
+class Layer(NamedTuple):
+    """A GIS layer: a row of attributes and a shapely geometry, or None, per feature."""
+
+    attributes: pd.DataFrame
+    shapes: np.ndarray
+    crs: object
 
 
 class SpatialTables(NamedTuple):
@@ -19,3 +30,11 @@ class SpatialTables(NamedTuple):
 
 def line_wkt(points: Iterable[Sequence[float]]) -> str:
     return "LINESTRING (" + ", ".join(f"{x} {y}" for x, y in points) + ")"
+
+
+def named_links(frame: pd.DataFrame, columns: Renames, numbered: bool = False) -> pd.DataFrame:
+    """Links with our column names. Without ids they are numbered from 1, if ``numbered`` or the user says so."""
+    links = read_table(frame, LINKS, TableOptions(columns=columns))
+    if "link_id" not in links and (numbered or "link_id" in columns):
+        links.insert(0, "link_id", np.arange(1, len(links) + 1))
+    return links
