@@ -15,12 +15,11 @@ SMALLEST_SHARE_OF_BLAME = 0.02
 MOST_LINKS = 50
 
 
-def divergence_error(network: Network, problem: Problem, queries: Queries, diverged: np.ndarray) -> DivergenceError:
-    """The error for the queries at the positions ``diverged``."""
-    first = diverged[0]
-    links = network.link_ids[_culprits(_usable_weights(problem, queries, first))].tolist()
+def divergence_error(network: Network, problem: Problem, queries: Queries, query: int) -> DivergenceError:
+    """The error for a query whose value diverges."""
+    links = network.link_ids[_culprits(_usable_weights(problem, queries, query))].tolist()
     return DivergenceError(
-        f"The values diverge for {len(diverged):,} of {len(queries):,} origin-destination pairs: going round the "
+        "The values diverge: going round the "
         f"cycles through links {listing(links, 12)} is worth so much that routes never end. Make those cycles "
         "costlier (a more negative link_constant or u_turn), ban U-turns (data.u_turns=false), merge very short "
         "links, or bound routes (bellman.horizon, bellman.discount).",

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from maxent_irl.bellman.problem import Diagnostics, Problem, Queries
 from maxent_irl.bellman.routes import RouteDistribution, passes_destination, too_long
 from maxent_irl.bellman.solvers import automatic, plain
+from maxent_irl.bellman.starts import WarmStarts
 from maxent_irl.coefficients import Coefficients
 from maxent_irl.errors import InputError, check_choice
 from maxent_irl.network.network import Network
@@ -65,8 +66,16 @@ class SoftBellman(nn.Module):
         self.absorbing, self.horizon, self.detour = absorbing, horizon, detour
         self.solver, self.tolerance, self._discount = solver, tolerance, float(discount)
         self.estimated = Coefficients({"discount": discount}, lower=0.0, upper=1.0) if estimate_discount else None
-        self.warm_start = False
+        self._starts: WarmStarts | None = None
         self.diagnostics = Diagnostics()
+
+    @property
+    def warm_start(self) -> bool:
+        return self._starts is not None
+
+    @warm_start.setter
+    def warm_start(self, enabled: bool) -> None:
+        self._starts = (self._starts or WarmStarts()) if enabled else None
 
     @property
     def discount(self) -> Tensor | None:
@@ -90,7 +99,7 @@ class SoftBellman(nn.Module):
             self.absorbing,
             self.discount,
             self.tolerance,
-            self.warm_start,
+            self._starts,
             self.diagnostics,
         )
         solver = plain.solve if self.solver == "plain" else automatic.solve
@@ -99,7 +108,8 @@ class SoftBellman(nn.Module):
     def _origins(self, network: Network, pairs: Pairs) -> Queries:
         def build() -> Queries:
             label = np.zeros(len(pairs), np.int64) if pairs.label is None else pairs.label
-            return Queries(label, pairs.destination, pairs.origin, pairs.exits, self._steps(network, pairs))
+            steps, required = self._steps(network, pairs), np.ones(len(pairs), bool)
+            return Queries(label, pairs.destination, pairs.origin, pairs.exits, steps, required)
 
         return pairs.memo((network.topology.fingerprint, self.horizon, self.detour), build)
 

@@ -1,6 +1,7 @@
 """The log-probability of observed trips: through a sum of utilities where that is exact, else choice by choice."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,8 @@ class Decisions:
         steps = None if owner.steps is None else np.maximum(owner.steps - 1, 0)
         ahead = Queries(owner.label, owner.destination, topology.target[turns.values], owner.exits, steps)
         # The origins go along, since their values tell whether a trip diverges.
-        self.queries, position = _joined(ahead, origins).distinct()
+        queries, position = _joined(ahead, origins).distinct()
+        self.queries = replace(queries, required=np.bincount(position[len(ahead) :], minlength=len(queries)) > 0)
         self.ahead, self.origin = torch.from_numpy(position[: len(ahead)]), torch.from_numpy(position[len(ahead) :])
         self.out_of_steps = torch.from_numpy(np.zeros(len(owner), bool) if owner.steps is None else owner.steps == 0)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
+from maxent_irl.bellman.starts import WarmStarts
 from maxent_irl.network.memo import Memo
 from maxent_irl.network.ragged import Ragged
 from maxent_irl.network.topology import Topology
@@ -16,7 +17,8 @@ class Queries:
     """Query ``i`` asks for V(``link[i]``) on the way to ``exits[destination[i]]`` under the utilities of class
     ``label[i]``, with at most ``steps[i]`` further links if there is a horizon. Queries may repeat.
 
-    Solvers keep their plans in ``memo``, so asking the same queries again is cheaper.
+    Once a query marked in ``required`` diverges in a model without draws, the caller is bound to raise, so a solver
+    may stop and leave the other answers NaN. Solvers keep their plans in ``memo``, so asking again is cheaper.
     """
 
     label: np.ndarray
@@ -24,14 +26,18 @@ class Queries:
     link: np.ndarray
     exits: Ragged
     steps: np.ndarray | None = None
+    required: np.ndarray | None = None
     memo: Memo = field(default_factory=Memo, repr=False, init=False)
 
     def __len__(self) -> int:
         return len(self.link)
 
     def take(self, rows: np.ndarray) -> "Queries":
-        steps = None if self.steps is None else self.steps[rows]
-        return Queries(self.label[rows], self.destination[rows], self.link[rows], self.exits, steps)
+        steps, required = (None if array is None else array[rows] for array in (self.steps, self.required))
+        return Queries(self.label[rows], self.destination[rows], self.link[rows], self.exits, steps, required)
+
+    def is_hopeless(self, diverged: np.ndarray) -> bool:
+        return self.required is not None and bool(self.required[diverged].any())
 
     def distinct(self) -> tuple["Queries", np.ndarray]:
         """Each query once, and where each of the given ones stands among those."""
@@ -88,7 +94,7 @@ class Problem:
     absorbing: bool
     discount: Tensor | None
     tolerance: float
-    warm_start: bool
+    starts: WarmStarts | None
     diagnostics: Diagnostics
 
     @property

@@ -46,15 +46,19 @@ class RouteDistribution:
     def _diverged(self, values: Tensor) -> Tensor:
         diverged = values == torch.inf
         if (hopeless := diverged.all(dim=0)).any():
-            raise divergence_error(self.network, self.problem, self.origins, hopeless.nonzero()[:, 0].numpy())
+            raise divergence_error(self.network, self.problem, self.origins, int(hopeless.nonzero()[0]))
         if len(values) > 1:
             self.problem.diagnostics.record("diverged_draws", diverged.any(dim=1).double().mean().item())
         return diverged
 
     def _shares(self, values: Tensor) -> Tensor:
-        """The weight of each draw for each pair."""
         kept = (~self._diverged(values)).double()
         return kept / kept.sum(dim=0)
+
+    @torch.no_grad()
+    def shares(self) -> Tensor:
+        """``[num_draws, num_pairs]``: the weight of each draw for each pair, 0 where it diverges."""
+        return self._shares(self._solve(self.origins))
 
     def log_prob(self, trips: Trips) -> Tensor:
         """``[num_draws, len(trips)]`` for the trips whose pairs these are; −∞ for one that the model rules out."""
@@ -97,8 +101,7 @@ class RouteDistribution:
     def policies(self) -> Iterator[Policy]:
         """One policy per class, destination and draw. Only a few are held in memory at a time."""
         problem, origins = self.problem, self.origins
-        with torch.no_grad():
-            shares = self._shares(self._solve(origins)).numpy()
+        shares = self.shares().numpy()
         label, destination, goal = origins.goals()
         members = Ragged.from_labels(goal, len(label))
         stages = 1 if origins.steps is None else int(origins.steps.max()) + 1

@@ -1,6 +1,6 @@
 """Evaluates feature names on a network."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -61,10 +61,14 @@ class Features:
                 raise InputError(f"The defined feature '{name}' has the name of a column. Choose another name.")
             self.factors(name)
 
+    def _parse(self, feature: str, attributes: Iterable[str] = ()) -> list[Factor]:
+        names = {*self.columns, *self.definitions, *attributes}
+        return [replace(f, column=_spelling(f.column, names)) for f in parse(_spelling(feature, names), names)]
+
     def factors(self, feature: str, within: tuple[str, ...] = ()) -> list[Factor]:
         """The factors of a feature, with definitions spelt out."""
         factors = []
-        for factor in parse(feature, self.columns | self.definitions.keys()):
+        for factor in self._parse(feature):
             if factor.column not in self.definitions:
                 factors.append(factor)
             elif factor.column in within or factor.operation:
@@ -135,10 +139,10 @@ class Features:
             return "link", _level(torch.tensor(builtin.DESTINATION_FEATURES[name](self.layout, context)), factor)
         if name in context.computed:
             return "link", _level(context.computed[name](context)[: len(self.layout.links)], factor)
-        if context.pairs is None or name not in context.pairs.table:
+        if context.pairs is None or (name := _spelling(name, context.pairs.table)) not in context.pairs.table:
             raise self._unknown(name, context)
         pairs = context.require(name)
-        column = pairs.memo(factor, lambda: _column(pairs.table, factor, "trip"))
+        column = pairs.memo(factor, lambda: _column(pairs.table, replace(factor, column=name), "trip"))
         return "number", torch.tensor(column[context.row])
 
     def _unknown(self, name: str, context: Context) -> InputError:
@@ -159,13 +163,19 @@ class Features:
         tables = [self.layout.turns, self.layout.links, *([] if attributes is None else [attributes])]
         expanded = []
         for feature in features:
-            factors = parse(feature, self.columns | self.definitions.keys())
+            factors = self._parse(feature, () if attributes is None else attributes.columns)
             options = [_levels(factor, tables, alone=len(factors) == 1) for factor in factors]
             if options == [[factor] for factor in factors]:
                 expanded.append(feature)
             else:
                 expanded += [unparse(list(choice)) for choice in product(*options)]
         return expanded
+
+
+def _spelling(name: str, known: Container[str]) -> str:
+    """Readers give columns in lower case with underscores, so a name may be written as the file's header has it."""
+    plain = "_".join(name.lower().split())
+    return plain if name not in known and plain in known else name
 
 
 def _levels(factor: Factor, tables: list[pd.DataFrame], alone: bool) -> list[Factor]:

@@ -1,5 +1,15 @@
 """Picks the fastest exact solver for a problem."""
 
-from maxent_irl.bellman.solvers.plain import solve
+from torch import Tensor
 
-__all__ = ["solve"]
+from maxent_irl.bellman.problem import Problem, Queries
+from maxent_irl.bellman.solvers import absorbing, linear, sweeps
+from maxent_irl.bellman.solvers.ordering import backward_order
+
+
+def solve(problem: Problem, queries: Queries) -> Tensor:
+    if not len(queries):
+        return problem.utilities.turn[:1, :0].expand(problem.num_draws, 0)
+    if problem.is_linear and queries.steps is None and backward_order(problem.topology) is None:
+        return (absorbing if problem.absorbing else linear).solve(problem, queries)
+    return sweeps.solve(problem, queries)

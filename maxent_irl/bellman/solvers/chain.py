@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import torch
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from maxent_irl.bellman.kernels.triangular import substitute_in_order
+from maxent_irl.bellman.solvers.factors import Factor
+from maxent_irl.bellman.solvers.ordering import backward_order, elimination
+from maxent_irl.errors import ConvergenceError
 from maxent_irl.network.topology import Topology
 
 
@@ -15,15 +17,29 @@ class Chain:
     """Factorises I − P once, for any number of differentiable solves."""
 
     def __init__(self, topology: Topology, probability: Tensor) -> None:
-        self.topology, self.probability = topology, probability
-        self._lu = splu(sp.csc_array(sp.eye_array(topology.num_links) - topology.matrix(probability.numpy(force=True))))
+        self.topology, self.probability, self._order = topology, probability, backward_order(topology)
+        self._weights = probability.contiguous().numpy(force=True)
+        if self._order is None:
+            self._factor = Factor(elimination(topology), self._weights)
+            if not np.isfinite(self._factor.pivots).all():
+                raise ConvergenceError(
+                    "Under this model some travellers circle almost for ever, so their flows cannot be computed. "
+                    "Bring bellman.discount closer to 1, weaken the local utility, or set bellman.horizon."
+                )
 
     def solve(self, right: Tensor, transposed: bool = False) -> Tensor:
         """x = b + P x, or x = b + Pᵀ x, for ``[num_links, n]`` right-hand sides b."""
         return _Solve.apply(self.probability, right, self, transposed)
 
     def substitute(self, right: np.ndarray, transposed: bool) -> np.ndarray:
-        return self._lu.solve(right, "T" if transposed else "N")
+        columns, successors = np.array(right.T, order="C"), self.topology.successors
+        for column in columns:
+            if self._order is not None:
+                substitute_in_order(successors.ptr, successors.values, self._weights, self._order, column, transposed)
+            else:
+                tree = self._factor.elimination
+                column[tree.order] = self._factor.substitute(column[tree.order], transposed)
+        return columns.T
 
 
 class _Solve(torch.autograd.Function):

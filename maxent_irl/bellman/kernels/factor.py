@@ -1,0 +1,91 @@
+"""Gaussian elimination of I − M without pivoting, and its derivative.
+
+Nodes are links, numbered in postorder of the elimination tree. Eliminating node j leaves the weights U[j, i] to and
+L[i, j] from its ancestors i, and the pivot d[j] = 1 / (1 − weight of the loops at j). All else is sums of products of
+weights, so nothing cancels.
+
+An entry names its ancestor by depth. Work in progress therefore fits in a ``stack`` with one slot per level of the
+tree, which stays in cache however large the network is.
+"""
+
+from typing import NamedTuple
+
+from numpy import ndarray
+
+from maxent_irl.bellman.kernels.compile import kernel
+from maxent_irl.bellman.kernels.numbers import geometric_sum, like, load, normalised, plain, store
+
+HEAVIEST_LOOP = 1 - 1e-12
+"""Loops this heavy count as diverging: a weight of exactly 1 can come out a little less."""
+
+
+class Tree(NamedTuple):
+    """A factor is one array: the rows of U, then the columns of L, then the pivots."""
+
+    parent: ndarray
+    depth: ndarray
+    upper: ndarray  # Row j of U is the entries upper[j] to upper[j + 1].
+    lower: ndarray  # Likewise column j of L.
+    level: ndarray  # The depth of each entry's ancestor.
+    left_ptr: ndarray  # Row i of L is left_ptr[i] to left_ptr[i + 1] in the next two.
+    left_node: ndarray
+    left_entry: ndarray
+
+
+@kernel
+def factorise(tree: Tree, factor: ndarray, stack: ndarray) -> None:
+    """Turn M, laid out as a factor with its diagonal for pivots, into the factor. ``stack`` is zero before and after."""
+    upper, level, pivots = tree.upper, tree.level, len(tree.level)
+    for row in range(len(tree.parent)):
+        for left in range(tree.left_ptr[row], tree.left_ptr[row + 1]):
+            node, entry = tree.left_node[left], tree.left_entry[left]
+            weight = normalised(load(factor, entry) + load(stack, tree.depth[node]))
+            store(factor, entry, weight)
+            store(stack, tree.depth[node], 0.0)
+            weight *= load(factor, pivots + node)
+            for onward in range(upper[node], upper[node + 1]):
+                store(stack, level[onward], load(stack, level[onward]) + weight * load(factor, onward))
+        for onward in range(upper[row], upper[row + 1]):
+            store(factor, onward, normalised(load(factor, onward) + load(stack, level[onward])))
+            store(stack, level[onward], 0.0)
+        loops = load(factor, pivots + row) + load(stack, tree.depth[row])
+        store(factor, pivots + row, geometric_sum(loops, HEAVIEST_LOOP))
+        store(stack, tree.depth[row], 0.0)
+
+
+@kernel
+def factorise_backward(tree: Tree, factor: ndarray, flows: ndarray, adjoint: ndarray, stack: ndarray) -> None:
+    """Fill ``adjoint`` with the derivative with respect to M, laid out as a factor.
+
+    ``flows`` holds derivatives with respect to the logarithms of U and L, and to the loop weights.
+    """
+    upper, level, pivots = tree.upper, tree.level, len(tree.level)
+    for entry in range(len(flows)):
+        if flows[entry] == 0 or entry >= pivots:
+            store(adjoint, entry, flows[entry])
+        else:
+            store(adjoint, entry, flows[entry] / load(factor, entry))
+    for row in range(len(tree.parent) - 1, -1, -1):
+        store(stack, tree.depth[row], normalised(load(adjoint, pivots + row)))
+        for onward in range(upper[row], upper[row + 1]):
+            store(stack, level[onward], normalised(load(adjoint, onward)))
+        for left in range(tree.left_ptr[row + 1] - 1, tree.left_ptr[row] - 1, -1):
+            node, entry = tree.left_node[left], tree.left_entry[left]
+            pivot = load(factor, pivots + node)
+            weight, total = load(factor, entry) * pivot, like(stack, 0.0)
+            for onward in range(upper[node], upper[node + 1]):
+                above = load(stack, level[onward])
+                total += above * load(factor, onward)
+                store(adjoint, onward, load(adjoint, onward) + weight * above)
+            total *= pivot
+            store(adjoint, pivots + node, load(adjoint, pivots + node) + total * weight)
+            total = normalised(load(adjoint, entry) + total)
+            store(adjoint, entry, total)
+            store(stack, tree.depth[node], total)
+
+
+@kernel
+def turn_counts(turn_entry: ndarray, weights: ndarray, adjoint: ndarray, counts: ndarray) -> None:
+    """The derivative with respect to each utility: the turn's weight times its adjoint."""
+    for turn in range(len(counts)):
+        counts[turn] = plain(load(weights, turn) * load(adjoint, turn_entry[turn]))

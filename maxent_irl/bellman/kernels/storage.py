@@ -1,0 +1,44 @@
+"""Arrays in the layouts that ``numbers`` describes."""
+
+import math
+
+import numpy as np
+
+from maxent_irl.bellman.kernels.numbers import LANES
+from maxent_irl.bellman.kernels.vectors import LARGEST_EXPONENT, LN2_HIGH, LN2_LOW, ZERO_EXPONENT
+
+CACHE_LINE = 64
+
+
+def zeros(size: int, extended: bool = False) -> np.ndarray:
+    return np.full(size, complex(0, ZERO_EXPONENT)) if extended else np.zeros(size)
+
+
+def lane_zeros(size: int, extended: bool = False) -> np.ndarray:
+    """Rows start on cache lines, so that no vector straddles two."""
+    width = LANES * (1 + extended)
+    raw = np.zeros(size * width + CACHE_LINE // 8)
+    start = -raw.ctypes.data % CACHE_LINE // 8
+    rows = raw[start : start + size * width].reshape(size, width)
+    rows[:, LANES:] = ZERO_EXPONENT
+    return rows.view(np.complex128) if extended else rows
+
+
+def from_logarithms(logarithms: np.ndarray, extended: bool) -> np.ndarray:
+    if not extended:
+        with np.errstate(over="ignore"):
+            return np.exp(logarithms)
+    positive = logarithms > -np.inf
+    finite = np.clip(logarithms, -LARGEST_EXPONENT, LARGEST_EXPONENT)
+    exponent = np.floor(finite / math.log(2))
+    numbers = np.empty(len(logarithms), np.complex128)
+    numbers.real = np.exp(np.clip(finite - exponent * LN2_HIGH - exponent * LN2_LOW, -1, 1)) * positive
+    numbers.imag = np.where(positive, exponent, ZERO_EXPONENT)
+    return numbers
+
+
+def to_logarithms(numbers: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if not np.iscomplexobj(numbers):
+            return np.log(numbers)
+        return np.where(numbers.imag < LARGEST_EXPONENT, np.log(numbers.real) + numbers.imag * math.log(2), np.inf)

@@ -1,0 +1,163 @@
+"""Recursive logit: z = exp V solves (I − M) z = b, and each query needs only a walk in the elimination tree.
+
+Walks run in ordinary floating point. A batch in which that cannot be trusted is redone in the extended range, which
+has no underflow or overflow, and in which a diverging cycle makes infinite only the values that depend on it.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maxent_irl.bellman.kernels.storage import from_logarithms, to_logarithms
+from maxent_irl.bellman.problem import Problem, Queries
+from maxent_irl.bellman.solvers.batches import Batches, plan_batches
+from maxent_irl.bellman.solvers.factors import Factor, walk_backward, walk_forward
+from maxent_irl.bellman.solvers.ordering import Elimination, elimination
+from maxent_irl.bellman.solvers.threads import map_in_order
+
+T = TypeVar("T")
+
+SMALLEST_SAFE_Z = 1e-280
+
+
+def solve(problem: Problem, queries: Queries, log_exit_weights: Tensor | None = None) -> Tensor:
+    """Routes may pass the destination. ``log_exit_weights`` is ln b, ``[draws, exits of all goals]``, by default 0."""
+    tree = elimination(problem.topology)
+    plan = queries.memo("batches", lambda: plan_batches(tree, queries))
+    if log_exit_weights is None:
+        exits = queries.exits.lengths[queries.goals()[1]].sum()
+        log_exit_weights = torch.zeros(1, exits, dtype=torch.float64).expand(problem.num_draws, -1)
+    return _Values.apply(problem.utilities.turn, log_exit_weights, problem, tree, plan)
+
+
+@dataclass
+class _System:
+    """One class under one draw."""
+
+    elimination: Elimination
+    plan: Batches
+    batches: np.ndarray
+    draw: int
+    row: int
+    threads: int
+    extended_batches: np.ndarray | None = None
+    factors: dict[bool, Factor] | None = None
+
+    def _factor(self, utility: np.ndarray, extended: bool) -> Factor:
+        self.factors = self.factors or {}
+        if extended not in self.factors:
+            self.factors[extended] = Factor(self.elimination, from_logarithms(utility[self.row], extended))
+        return self.factors[extended]
+
+    def _walk(self, factor: Factor, batches: np.ndarray, log_exit_weights: np.ndarray) -> np.ndarray:
+        weights = from_logarithms(log_exit_weights[self.draw], factor.extended)
+        return walk_forward(self.elimination, factor.entries, self.plan, batches, weights, self.threads)
+
+    def forward(self, utility: np.ndarray, log_exit_weights: np.ndarray, values: np.ndarray) -> float:
+        """Write this system's values, and return its heaviest loop weight, capped at 1."""
+        plan, factor = self.plan, self._factor(utility, extended=False)
+        # A term lost to underflow is below 1e-308 times two entries of (I − M)⁻¹, and no entry exceeds its row's sum.
+        largest = factor.substitute(np.ones(len(self.elimination.order))).max()
+        self.extended_batches = self.batches
+        if largest < SMALLEST_SAFE_Z**-0.5:
+            queries, z = plan.queries(self.batches), self._walk(factor, self.batches, log_exit_weights)
+            if len(queries) == len(z):
+                queries = slice(None)
+            values[self.draw, queries] = to_logarithms(z[queries])
+            doubtful = z[queries] < SMALLEST_SAFE_Z * largest**2
+            if doubtful.any():
+                doubtful &= _connected(self.elimination, plan, log_exit_weights.shape[1], self.threads)[queries]
+            self.extended_batches = np.unique(plan.of_query[queries][doubtful])
+        if len(self.extended_batches):
+            queries = plan.queries(self.extended_batches)
+            z = self._walk(self._factor(utility, extended=True), self.extended_batches, log_exit_weights)
+            values[self.draw, queries] = to_logarithms(z[queries])
+        return 1 - 1 / factor.pivots.max()
+
+    def backward(
+        self, utility: np.ndarray, log_exit_weights: np.ndarray, values: np.ndarray, gradient: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives with respect to this system's utilities and exit weights."""
+        assert self.extended_batches is not None
+        value, slope, flows = values[self.draw], gradient[self.draw], None
+        ordinary = np.setdiff1d(self.batches, self.extended_batches) if len(self.extended_batches) else self.batches
+        for extended, batches in ((False, ordinary), (True, self.extended_batches)):
+            if not len(batches):
+                continue
+            factor, weights = self._factor(utility, extended), from_logarithms(log_exit_weights[self.draw], extended)
+            adjoints = _over_z(slope, value, extended)
+            more = walk_backward(self.elimination, factor.entries, self.plan, batches, weights, adjoints, self.threads)
+            flows = more if flows is None else flows + more
+        assert flows is not None
+        return factor.turn_counts(flows[: self.elimination.size]), flows[self.elimination.size :]
+
+
+def _over_z(slope: np.ndarray, value: np.ndarray, extended: bool) -> np.ndarray:
+    """∂/∂z from ∂/∂V."""
+    numbers = from_logarithms(np.where(slope != 0, -value, -np.inf), extended)
+    numbers.real *= slope
+    return numbers
+
+
+def _connected(tree: Elimination, plan: Batches, num_exits: int, threads: int) -> np.ndarray:
+    """Whether any route answers each query: the same walks, with 1 for every entry of the factor."""
+    everything = np.arange(len(plan.cost))
+    return plan.memo(
+        "connected", lambda: walk_forward(tree, np.ones(tree.size), plan, everything, np.ones(num_exits), threads) > 0
+    )
+
+
+def _systems(problem: Problem, tree: Elimination, plan: Batches) -> list[_System]:
+    labels = np.flatnonzero(plan.of_class.lengths)
+    threads = torch.get_num_threads() if len(labels) * problem.num_draws < torch.get_num_threads() else 1
+    rows = problem.rows(labels) * (len(problem.utilities.turn) > 1)
+    return [
+        _System(tree, plan, plan.of_class[labels[i]], draw, row, threads) for (draw, i), row in np.ndenumerate(rows)
+    ]
+
+
+def _each(work: Callable[[_System], T], systems: list[_System]) -> Iterator[T]:
+    """Many systems take a thread each and keep no factor; a few share the threads, one after the other."""
+
+    def run(system: _System) -> T:
+        result = work(system)
+        if len(systems) > 1:
+            system.factors = None
+        return result
+
+    return map(run, systems) if systems[0].threads > 1 else map_in_order(run, systems)
+
+
+class _Values(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, utility: Tensor, log_exit_weights: Tensor, problem: Problem, tree: Elimination, plan: Batches
+    ) -> Tensor:
+        values, systems = np.empty((problem.num_draws, len(plan.of_query))), _systems(problem, tree, plan)
+        arrays = utility.numpy(force=True), log_exit_weights.numpy(force=True), values
+        loops = list(_each(lambda system: system.forward(*arrays), systems))
+        extended = sum(len(system.extended_batches) for system in systems if system.extended_batches is not None)
+        problem.diagnostics.record("heaviest_loop", np.nan_to_num(loops, nan=1).max())
+        problem.diagnostics.record("extended_range_share", extended / (len(plan.cost) * problem.num_draws))
+        result = torch.from_numpy(values)
+        ctx.save_for_backward(utility, log_exit_weights, result)
+        ctx.systems = systems
+        return result
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        utility, log_exit_weights, values = (tensor.numpy(force=True) for tensor in ctx.saved_tensors)
+        # Walks see a gradient of size 1, so that dividing it by z cannot overflow.
+        slope = np.where(np.isfinite(values), gradient.numpy(force=True), 0)
+        size = max(slope.max(), -slope.min()) or 1.0
+        arrays = utility, log_exit_weights, values, slope / size
+        counts, exit_flows = np.zeros(utility.shape), np.zeros(log_exit_weights.shape)
+        for system, (turns, exits) in zip(ctx.systems, _each(lambda s: s.backward(*arrays), ctx.systems), strict=True):
+            counts[system.row] += size * turns
+            exit_flows[system.draw] += size * exits
+        return torch.from_numpy(counts), torch.from_numpy(exit_flows), None, None, None

@@ -1,0 +1,116 @@
+"""The fixed point V = T(V) of a non-linear model, by Newton's method.
+
+The Jacobian of T is the policy, so a step is one linear solve in the elimination tree, done for all lanes at once.
+T is convex and monotone: after the first step the values rise, quadratically to the fixed point if there is one,
+and otherwise until the policy never leaves some cycle, which a pivot then shows. The gradient takes one more solve.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
+
+from maxent_irl.bellman.kernels import backup, factor, newton, walk
+from maxent_irl.bellman.kernels.numbers import LANES
+from maxent_irl.bellman.kernels.storage import lane_zeros
+from maxent_irl.bellman.solvers.lanes import Batch, Lanes
+from maxent_irl.bellman.solvers.ordering import Elimination
+from maxent_irl.errors import ConvergenceError
+
+MOST_STEPS = 200
+MOST_WARM_STEPS = 10
+SMALL_STEP = 0.1
+"""On the verge of divergence the residual vanishes while steps stay near 1. So the last step must be small too."""
+NEGLIGIBLE_STEP = 1e-9
+"""After such a step, what is left of the residual is rounding."""
+
+
+class Newton:
+    """After a solve, ``values`` is −∞ both where there is no route and where ``diverged`` holds."""
+
+    def __init__(self, lanes: Lanes, elimination: Elimination, tolerance: float) -> None:
+        self.lanes, self.elimination, self.tolerance, size = lanes, elimination, tolerance, len(lanes.links)
+        self.values, self.backed_up, self.step = (lane_zeros(size) for _ in range(3))
+        self.jacobian = lane_zeros(elimination.size)
+        self.stacks = lane_zeros(elimination.height), lane_zeros(elimination.height)
+        self.diverged = np.zeros((size, LANES), bool)
+        self.steps, self.residual = 0, 0.0
+
+    def forward(self, batch: Batch, start: np.ndarray | None = None) -> np.ndarray:
+        self.diverged.fill(False)
+        self.steps = 0
+        if start is not None:
+            self.values[:] = start
+        if start is None or not self._iterate(warm=True):
+            self._start_from_best_routes()
+            if not self._iterate(warm=False):
+                raise ConvergenceError(
+                    f"The values did not converge in {self.steps} Newton steps (residual {self.residual:.1e}). Check for "
+                    "extreme scales or utilities, raise bellman.tolerance, or bound routes with bellman.horizon."
+                )
+        return np.where(self.diverged[batch.link, batch.lane], np.inf, self.values[batch.link, batch.lane])
+
+    def backward(self, batch: Batch, slopes: np.ndarray, solution: np.ndarray | None = None) -> None:
+        if solution is None:
+            self.forward(batch)
+        else:
+            self.values[:] = solution
+        self._linearise()
+        if self._factorise():
+            raise ConvergenceError("The values are too close to diverging for a gradient. Make cycles costlier.")
+        self.step.fill(0)
+        np.add.at(self.step, (self.elimination.node[batch.link], batch.lane), slopes)
+        self._substitute(transposed=True)
+        np.take(self.step, self.elimination.node, axis=0, out=self.backed_up, mode="clip")
+        self.lanes.sweep_backward(self.lanes.links, self.values, self.backed_up, self.step)
+
+    def _start_from_best_routes(self) -> None:
+        lanes, before = self.lanes, self.lanes.topology.predecessors
+        queue, queued = np.empty_like(lanes.links), np.empty(len(lanes.links), bool)
+        backup.best_routes(lanes.rule, lanes.terms, before.ptr, before.values, self.values, queue, queued)
+
+    def _linearise(self) -> None:
+        self.lanes.linearise(self.values, self.backed_up, self.elimination.turn_entry, self.jacobian)
+
+    def _factorise(self) -> int:
+        """Returns a bit for each lane in which a pivot fails."""
+        factor.factorise(self.elimination.tree, self.jacobian, self.stacks[0])
+        return newton.failed_lanes(self.jacobian[-len(self.values) :])
+
+    def _substitute(self, transposed: bool) -> None:
+        elimination = self.elimination
+        walk.substitute(elimination.tree, self.jacobian, elimination.all_nodes, self.step, self.stacks, transposed)
+
+    def _iterate(self, warm: bool) -> bool:
+        order, last_step, steps_left = (
+            self.elimination.order,
+            0.0 if warm else np.inf,
+            MOST_WARM_STEPS if warm else MOST_STEPS,
+        )
+        while steps_left:
+            self._linearise()
+            self.residual = newton.residuals(order, self.values, self.backed_up, self.step)
+            if last_step < SMALL_STEP and (self.residual <= self.tolerance or 0 < last_step < NEGLIGIBLE_STEP):
+                return True
+            if failed := self._factorise():
+                if warm:
+                    return False
+                self._remove_diverging(failed)
+                continue
+            self._substitute(transposed=False)
+            last_step = newton.take_step(order, self.values, self.step)
+            if last_step == np.inf:
+                return False
+            self.steps, steps_left = self.steps + 1, steps_left - 1
+        return False
+
+    def _remove_diverging(self, failed: int) -> None:
+        """Set aside every link that leads to a failing pivot. No other link's value depends on those."""
+        topology, (turn, *_), rule = self.lanes.topology, self.lanes.terms, self.lanes.rule
+        for lane in (lane for lane in range(LANES) if failed >> lane & 1):
+            link = self.elimination.order[np.argmax(self.jacobian[-len(self.values) :, lane] == np.inf)]
+            is_open = turn[:, lane % turn.shape[1]] > -np.inf
+            if rule.absorbing:
+                is_open &= (rule.ending >> lane & 1)[topology.source] == 0
+            graph = topology.matrix(is_open.astype(float)).T.tocsr()
+            graph.eliminate_zeros()
+            upstream = breadth_first_order(graph, link, return_predecessors=False)
+            self.values[upstream, lane], self.diverged[upstream, lane] = -np.inf, True
