@@ -1,0 +1,7 @@
+defaults:
+  - common
+  - modelling
+  - _self_
+
+start: null
+bounds: null

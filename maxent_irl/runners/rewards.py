@@ -1,0 +1,119 @@
+"""From the ``reward`` keys to a module."""
+
+import inspect
+import logging
+import re
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from torch import nn
+
+import maxent_irl
+from maxent_irl.blueprints import build_plugin, resolve
+from maxent_irl.errors import InputError, suggestion
+from maxent_irl.network.network import Network
+from maxent_irl.runners import messages, settings
+
+log = logging.getLogger(__name__)
+
+FEATURE_LISTS = r"[._]features$|\.(random|lognormal|components)$"
+
+
+def is_built_in(target: Any) -> bool:
+    return isinstance(target, str) and target.removeprefix("maxent_irl.") in set(maxent_irl.__all__) - {target}
+
+
+def targets(tree: Any) -> Iterator[str]:
+    """Every ``_target_`` at any depth."""
+    if isinstance(tree, dict) and "_target_" in tree:
+        yield from map(str, tree["_target_"] if isinstance(tree["_target_"], list) else [tree["_target_"]])
+    for item in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
+        yield from targets(item)
+
+
+def find(target: str) -> Callable[..., Any]:
+    """What the user has named, which may be in a file in the working folder."""
+    if is_built_in(target):
+        return getattr(maxent_irl, target.removeprefix("maxent_irl."))
+    search_working_folder()
+    found = resolve(target)
+    messages.note_plugin(found.__module__)
+    return found
+
+
+def search_working_folder() -> None:
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+
+
+@dataclass(frozen=True)
+class RewardFactory:
+    """Builds rewards for a network.
+
+    Attributes:
+        travellers: the table of trips or demand, whose categories features may use.
+        fallback: the features of a reward that needs some and is given none.
+    """
+
+    network: Network
+    travellers: pd.DataFrame | None
+    fallback: list[str]
+
+    def build(self, keys: dict[str, Any], place: str = "reward", inherited: Any = None) -> nn.Module:
+        """A part without ``features`` of its own takes those of the reward around it."""
+        arguments = dict(keys)
+        target, own = str(arguments.pop("_target_", None)), arguments.pop("features", None)
+        factory, features = find(target), inherited if own is None else own
+        parameters = inspect.signature(factory).parameters
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        takes_any &= getattr(factory, "__init__", None) is not nn.Module.__init__
+        for name in arguments:
+            if name not in parameters and not takes_any:
+                raise InputError(f"{place}.{name} is not an argument of {target}. {suggestion(name, parameters)}")
+        heirs = [value for value in arguments.values() if _is_part(value) and value.get("features") is None]
+        if "features" in parameters and features is None:
+            if parameters["features"].default is inspect.Parameter.empty:
+                arguments["features"] = self._fallback(place)
+        elif features is not None and ("features" in parameters or takes_any):
+            arguments["features"] = features
+        elif (
+            features is not None and not heirs and settings.is_typed(f"{place}.features" if own else "reward.features")
+        ):
+            log.warning("%s does not use the features given: %s takes none.", place, target)
+        arguments = {name: self._argument(f"{place}.{name}", value, features) for name, value in arguments.items()}
+        return factory(**arguments) if is_built_in(target) else build_plugin(target, factory, arguments)
+
+    def _fallback(self, place: str) -> list[str]:
+        if not self.fallback:
+            raise InputError(
+                f"{place}.features is not set. List columns of the links or turns, or built-in features, "
+                f"as in '{place}.features=[length,link_constant,u_turn]'."
+            )
+        return self.fallback
+
+    def _argument(self, key: str, value: Any, features: Any) -> Any:
+        if _is_part(value):
+            return self.build(value, key, features)
+        if re.search(FEATURE_LISTS, key) and isinstance(value, list | dict | str):
+            return self.expanded(key, value)
+        if isinstance(value, list):
+            return [self._argument(f"{key}.{index}", item, features) for index, item in enumerate(value)]
+        return value
+
+    def expanded(self, key: str, features: Any) -> Any:
+        """A list or mapping of features, with each category spelt out."""
+        if isinstance(features, str):
+            raise InputError(f"{key} takes a list. Write '{key}=[{features}]'.")
+        if not all(isinstance(name, str) for name in features):
+            raise InputError(f"{key} cannot be {features!r}. List the names of features, as in '{key}=[length]'.")
+        if isinstance(features, Mapping):
+            return {level: value for name, value in features.items() for level in self.expanded(key, [name])}
+        return self.network.expand(features, self.travellers)
+
+
+def _is_part(value: Any) -> bool:
+    return isinstance(value, dict) and "_target_" in value

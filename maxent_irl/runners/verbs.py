@@ -1,0 +1,35 @@
+"""The verbs of the command. Each is a module here with ``run(cfg, output)``, and a primary config in ``conf``."""
+
+from typing import NamedTuple
+
+
+class Verb(NamedTuple):
+    """``files`` are those that it may write under a fixed name, so that a clash is found before the work."""
+
+    purpose: str
+    example: str
+    files: tuple[str, ...]
+
+
+VERBS = {
+    "fit": Verb(
+        "estimate a model from observed trips",
+        "data.links=link.csv data.trips=trips.csv 'reward.features=[length,link_constant]' output=runs/rl",
+        ("results.json", "model.json", "config.yaml", "estimates.csv", "estimates.tex", "report.html"),
+    ),
+    "evaluate": Verb("score a model or a baseline on trips", "model=runs/rl data.trips=test.csv", ("metrics.json",)),
+    "compare": Verb(
+        "tabulate several fits, with likelihood-ratio tests", "'runs=[runs/rl,runs/nested]'", ("comparison.csv",)
+    ),
+    "predict": Verb(
+        "compute link flows and accessibility for a demand",
+        "model=runs/rl data.demand=demand.csv",
+        ("flows.csv", "accessibility.csv"),
+    ),
+    "simulate": Verb("draw routes for a demand", "model=runs/rl data.demand=demand.csv", ("trips.csv",)),
+    "assign": Verb("find the flows at congested equilibrium", "model=runs/rl data.demand=demand.csv", ("flows.csv",)),
+    "match": Verb("turn GPS traces into trips", "data.links=city.osm.pbf data.gps=gps.csv", ("trips.csv",)),
+    "check": Verb(
+        "say what was read, and what will cause trouble", "data.links=link.csv data.trips=trips.csv", ("check.json",)
+    ),
+}
