@@ -43,7 +43,7 @@ def line_tables(layer: Layer, name: str, columns: Renames) -> SpatialTables:
         links["length"] = _lengths(geometry, crs).round(3)
     nodes = _node_table(links, geometry)
     links, more = with_directions(links, geometry.lengths, has_nodes)
-    links.attrs["notes"] = notes + more
+    links.attrs["notes"] = links.attrs.get("notes", []) + notes + more
     return SpatialTables(links, nodes, None, crs)
 
 

@@ -46,28 +46,30 @@ def _first(tags: Tags, keys: list[str]) -> str:
     return next((tags[key] for key in keys if key in tags), "")
 
 
-def _is_open(tags: Tags, mode: str, by_default: bool) -> bool:
+def _is_open(tags: Tags, mode: str, by_default: bool, side: str = "") -> bool:
     """The most specific access tag decides. Only the mode's own tag opens what is closed to it by default."""
-    if set(_first(tags, [*VEHICLES[mode], "access"]).split(";")) <= _REFUSED:
+    keys = [key for name in (*VEHICLES[mode], "access") for key in (f"{name}:{side}", name)]
+    if set(_first(tags, keys).split(";")) <= _REFUSED:
         return False
-    return by_default or _first(tags, [key for key in VEHICLES[mode] if key != "vehicle"]) in _GRANTED
+    return by_default or _first(tags, [key for key in keys if not key.startswith(("vehicle", "access"))]) in _GRANTED
 
 
 def directions(tags: Tags, mode: str) -> tuple[bool, bool]:
     """Whether the way may be travelled forwards, and backwards."""
     highway = tags["highway"]
-    by_default = highway in _OPEN_WAYS[mode] and (mode == "drive" or tags.get("motorroad") != "yes")
     is_road = (highway in DRIVING_SPEEDS or highway in _PATHS) and tags.get("area") != "yes"
-    if (
-        not is_road
-        or not _is_open(tags, mode, by_default)
-        or (mode == "drive" and tags.get("service") in _MINOR_SERVICE)
-    ):
+    if not is_road or (mode == "drive" and tags.get("service") in _MINOR_SERVICE):
         return False, False
+    usual = highway in _OPEN_WAYS[mode] and (mode == "drive" or tags.get("motorroad") != "yes")
+    forward, backward = _one_way(tags, mode)
+    return forward and _is_open(tags, mode, usual, "forward"), backward and _is_open(tags, mode, usual, "backward")
+
+
+def _one_way(tags: Tags, mode: str) -> tuple[bool, bool]:
     oneway = _first(tags, [f"oneway:{vehicle}" for vehicle in VEHICLES[mode]])
     contraflow = mode == "bike" and any(tags.get(key, "").startswith("opposite") for key in _CYCLEWAYS)
     if not oneway and mode != "walk" and not contraflow:
-        oneway = tags.get("oneway", "yes" if highway == "motorway" or _is_roundabout(tags) else "no")
+        oneway = tags.get("oneway", "yes" if tags["highway"] == "motorway" or _is_roundabout(tags) else "no")
     return _DIRECTIONS.get(oneway, (True, True))
 
 
@@ -92,7 +94,7 @@ def restriction(tags: Tags, mode: str) -> str:
 def attributes(tags: Tags, mode: str, forward: bool) -> dict[str, float]:
     """The numbers that describe a way in one direction. None is ever missing."""
     side = "forward" if forward else "backward"
-    lanes = _number(tags.get(f"lanes:{side}", "")) or _number(tags.get("lanes", "")) // sum(directions(tags, mode))
+    lanes = _number(tags.get(f"lanes:{side}", "")) or _number(tags.get("lanes", "")) // sum(_one_way(tags, "drive"))
     protected = any(tags.get(key, "").endswith(("lane", "track")) for key in _CYCLEWAYS)
     return {
         "speed": OTHER_SPEEDS.get(mode) or _speed_limit(tags, side) or DRIVING_SPEEDS.get(tags["highway"], 10),

@@ -71,7 +71,7 @@ def read_spatial(
         tables = line_tables(content, name, columns or {})
     else:
         content.links.attrs["source"] = name
-        tables = content._replace(links=named_links(content.links, columns or {}, numbered=True))
+        tables = content._replace(links=named_links(content.links, columns or {}))
     for note in tables.links.attrs.get("notes", []):
         log.warning("%s: %s", name, note)
     return tables

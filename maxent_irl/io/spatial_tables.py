@@ -32,9 +32,11 @@ def line_wkt(points: Iterable[Sequence[float]]) -> str:
     return "LINESTRING (" + ", ".join(f"{x} {y}" for x, y in points) + ")"
 
 
-def named_links(frame: pd.DataFrame, columns: Renames, numbered: bool = False) -> pd.DataFrame:
-    """Links with our column names. Without ids they are numbered from 1, if ``numbered`` or the user says so."""
+def named_links(frame: pd.DataFrame, columns: Renames) -> pd.DataFrame:
+    """Links with our column names. Without ids they are numbered from 1."""
     links = read_table(frame, LINKS, TableOptions(columns=columns))
-    if "link_id" not in links and (numbered or "link_id" in columns):
+    if "link_id" not in links:
         links.insert(0, "link_id", np.arange(1, len(links) + 1))
+        if "link_id" not in columns:
+            links.attrs["notes"] = [f"Links are numbered from 1. If they have ids, set {LINKS.hint('link_id')}."]
     return links
