@@ -1,0 +1,150 @@
+"""Estimates a model's parameters from trips."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from maxent_irl.errors import InputError
+from maxent_irl.estimation import distributed
+from maxent_irl.estimation.checkpoint import Checkpoint, signature
+from maxent_irl.estimation.findings import make_result
+from maxent_irl.estimation.likelihood import Likelihood, RuledOut
+from maxent_irl.estimation.maximum_likelihood import Maximisation, MaximumLikelihood
+from maxent_irl.estimation.modes import double_precision, fitting
+from maxent_irl.estimation.outcome import Outcome, Task
+from maxent_irl.estimation.parameters import Bounds, Constraints, Parameters, has_many_weights, unnamed_weights
+from maxent_irl.estimation.progress import History, Progress
+from maxent_irl.estimation.result import FitResult
+from maxent_irl.estimation.splits import hold_out
+from maxent_irl.estimation.start import Starter
+from maxent_irl.estimation.trainer import Trainer
+from maxent_irl.estimation.training import Training, describe
+from maxent_irl.model import RouteChoiceModel
+from maxent_irl.network.network import Network
+from maxent_irl.network.trips import Trips, refuse_or_skip
+
+
+def fit(
+    model: RouteChoiceModel,
+    network: Network,
+    trips: Trips,
+    *,
+    start: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Bounds | None = None,
+    optimizer: MaximumLikelihood | Training | None = None,
+    bad_trips: str = "error",
+    callback: Callable[[Progress], object] | None = None,
+    checkpoint: str | PathLike | None = None,
+) -> FitResult:
+    """Maximise the weighted log-likelihood minus ``model.penalty()``, and leave the estimates in the model.
+
+    Args:
+        start: starting values by name. A start at which the values diverge is moved, and the result says so.
+        fixed: values to hold. With every parameter fixed, the model is only evaluated.
+        bounds: ``(lower, upper)`` by name, with None for an open side.
+        optimizer: by default ``MaximumLikelihood()``, or ``Training()`` if the reward has many unnamed weights.
+        bad_trips: ``error``, or ``skip`` to leave out and list the trips that the model rules out.
+        callback: called with the ``Progress`` of each iteration or epoch.
+        checkpoint: a file that keeps the state of the fit. If it exists, the fit resumes from it.
+    """
+    _check_arguments(model, optimizer)
+    trips.check_network(network)
+    constraints = Constraints(*({} if given is None else given for given in (start, fixed, bounds)))  # type: ignore[arg-type]
+    trips = _without(trips, model.bellman.impossible(network, trips), bad_trips, "Change that setting")
+    path = None if checkpoint is None else Path(checkpoint)
+    with distributed.process_group(), fitting(model, optimizer.seed if isinstance(optimizer, Training) else 0):
+        try:
+            return _Fit(model, network, trips, constraints, History(callback), path).run(optimizer)
+        except RuledOut as error:
+            reasons = dict.fromkeys(error.rows.tolist(), "has probability 0, as it takes a turn that the reward closes")
+        trips = _without(trips, reasons, bad_trips, "Open the turn")
+        return _Fit(model, network, trips, constraints, History(callback), path).run(optimizer)
+
+
+def _check_arguments(model: object, optimizer: object) -> None:
+    if not isinstance(model, RouteChoiceModel):
+        raise InputError(f"fit cannot take a {type(model).__name__}. Wrap the reward: RouteChoiceModel(reward).")
+    if not isinstance(optimizer, MaximumLikelihood | Training | None):
+        raise InputError(
+            f"optimizer cannot be {optimizer!r}. Give MaximumLikelihood(...), or Training(optimizer=...) for one of "
+            "torch's optimisers."
+        )
+
+
+def _without(trips: Trips, reasons: Mapping[int, str], bad_trips: str, remedy: str) -> Trips:
+    """The trips that remain, with the others added to their ``skipped``."""
+    bad = [trips.bad_trip(row, reason) for row, reason in reasons.items()]
+    refuse_or_skip(bad, bad_trips, remedy)
+    if len(bad) == len(trips):
+        raise InputError(f"The model rules out every trip. {bad[0]}. {remedy}.")
+    if bad:
+        trips = trips.take(np.setdiff1d(np.arange(len(trips)), list(reasons)))
+        trips.skipped = [*trips.skipped, *bad]
+    if not trips.weights.any():
+        raise InputError("Every trip has weight 0. Give some a positive weight, or remove the column.")
+    return trips
+
+
+class _Fit:
+    def __init__(
+        self,
+        model: RouteChoiceModel,
+        network: Network,
+        trips: Trips,
+        constraints: Constraints,
+        history: History,
+        path: Path | None,
+    ) -> None:
+        self.model, self.network, self.trips = model, network, trips
+        self.constraints, self.history, self.path = constraints, history, path
+
+    def run(self, optimizer: MaximumLikelihood | Training | None) -> FitResult:
+        if optimizer is None:
+            optimizer = Training() if self._will_have_many_weights() else MaximumLikelihood()
+        return self._train(optimizer) if isinstance(optimizer, Training) else self._maximise(optimizer)
+
+    def _will_have_many_weights(self) -> bool:
+        """A tensor that is still empty gets an entry per link or turn in ``prepare``."""
+        return has_many_weights(self.model) or any(not t.numel() for t in unnamed_weights(self.model).values())
+
+    def _maximise(self, settings: MaximumLikelihood) -> FitResult:
+        starter = self._prepared(self.trips)
+        with double_precision(self.model):
+            task = self._task(starter, Parameters(self.model, self.constraints, weights=True), vars(settings))
+            self.model.bellman.warm_start = True
+            outcome = Maximisation(task, settings).run() if task.parameters.free else _evaluated(task)
+            return make_result(task, outcome, starter.notes)
+
+    def _train(self, settings: Training) -> FitResult:
+        training, validation = self.trips, None
+        if settings.validation:
+            training, validation = hold_out(self.trips, settings.validation, by=settings.split, seed=settings.seed)
+        starter = self._prepared(training)
+        many = has_many_weights(self.model)
+        task = self._task(starter, Parameters(self.model, self.constraints, weights=not many), describe(settings))
+        if not many and not task.parameters.free:
+            return make_result(task, _evaluated(task), starter.notes)
+        return make_result(task, Trainer(task, settings, training, validation).train(), starter.notes)
+
+    def _prepared(self, training: Trips) -> Starter:
+        distributed.synchronize(self.model)
+        starter = Starter(self.model, self.network, training, self.constraints, self.history)
+        starter.prepare()
+        distributed.synchronize(self.model)
+        return starter
+
+    def _task(self, starter: Starter, parameters: Parameters, settings: dict) -> Task:
+        panel = self.model.utilities(self.network, self.trips.pairs).panel
+        likelihood, checkpoint = Likelihood(self.model, self.network, self.trips, panel), Checkpoint()
+        if self.path is not None:
+            checkpoint = Checkpoint(self.path, signature(likelihood, parameters, settings))
+        return replace(starter.task(likelihood, parameters), checkpoint=checkpoint)
+
+
+def _evaluated(task: Task) -> Outcome:
+    reason = "Every parameter is fixed, so the model was only evaluated."
+    return Outcome(method="evaluation", converged=True, stop_reason=reason, evaluation=task.start)

@@ -1,0 +1,42 @@
+"""Settings of a model that hold only while it is fitted."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+
+import torch
+from torch import nn
+
+from maxent_irl.model import RouteChoiceModel
+
+
+@contextmanager
+def fitting(model: RouteChoiceModel, seed: int) -> Iterator[None]:
+    """Put the model in evaluation mode, where it stays, and afterwards restore the layer's settings and torch's seed."""
+    bellman = model.bellman
+    before = bellman.tolerance, bellman.warm_start
+    try:
+        with torch.random.fork_rng(), torch.enable_grad():
+            torch.manual_seed(seed)
+            model.eval()
+            yield
+    finally:
+        bellman.tolerance, bellman.warm_start = before
+        model.eval()
+
+
+@contextmanager
+def double_precision(module: nn.Module) -> Iterator[None]:
+    """Hold every floating-point tensor in float64, which differences of gradients need."""
+    dtypes = {name: tensor.dtype for name, tensor in _floats(module)}
+    try:
+        for _, tensor in _floats(module):
+            tensor.data, tensor.grad = tensor.data.double(), None
+        yield
+    finally:
+        for name, tensor in _floats(module):
+            tensor.data = tensor.data.to(dtypes.get(name, tensor.dtype))
+
+
+def _floats(module: nn.Module) -> list[tuple[str, torch.Tensor]]:
+    return [(name, t) for name, t in chain(module.named_parameters(), module.named_buffers()) if t.is_floating_point()]

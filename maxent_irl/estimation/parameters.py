@@ -1,0 +1,141 @@
+"""A model's parameters by name, with what the user has started, fixed or bounded."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from maxent_irl.coefficients import Coefficients, find_coefficients
+from maxent_irl.errors import InputError, suggestion
+from maxent_irl.model import RouteChoiceModel
+
+MOST_NAMED_WEIGHTS = 30
+
+Bounds = Mapping[str, Sequence[float | None]]
+
+
+@dataclass(frozen=True)
+class Constraints:
+    start: Mapping[str, float]
+    fixed: Mapping[str, float]
+    bounds: Bounds
+
+    def __post_init__(self) -> None:
+        for setting, given in vars(self).items():
+            if not isinstance(given, Mapping):
+                example = "[-10,0]" if setting == "bounds" else "-20"
+                raise InputError(f"{setting} cannot be {given!r}. Map names to values, as in {{u_turn:{example}}}.")
+
+    def only(self, names: Collection[str]) -> "Constraints":
+        start, fixed, bounds = ({k: v for k, v in given.items() if k in names} for given in vars(self).values())
+        return Constraints(start, fixed, bounds)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Where one number is kept, and its range. It is fixed if the range is a point."""
+
+    tensor: nn.Parameter
+    index: tuple[int, ...]
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def get(self) -> float:
+        return self.tensor[self.index].item()
+
+    def set(self, value: float) -> None:
+        with torch.no_grad():
+            self.tensor[self.index] = float(value)
+
+
+def unnamed_weights(model: RouteChoiceModel) -> dict[str, nn.Parameter]:
+    """The trainable tensors of the reward that are no ``Coefficients``, by path."""
+    named = {holder.value for holder in model.modules() if isinstance(holder, Coefficients)}
+    return {path: t for path, t in model.reward.named_parameters() if t.requires_grad and t not in named}
+
+
+def has_many_weights(model: RouteChoiceModel) -> bool:
+    return sum(tensor.numel() for tensor in unnamed_weights(model).values()) > MOST_NAMED_WEIGHTS
+
+
+class Parameters:
+    """The named coefficients and, with ``weights``, every other weight as ``path[index]``.
+
+    Building this writes the starts and fixed values into the model. Vectors hold the free parameters only.
+    """
+
+    def __init__(self, model: RouteChoiceModel, constraints: Constraints, *, weights: bool) -> None:
+        slots = dict(_slots(model, weights))
+        for setting, given in vars(constraints).items():
+            for name in given:
+                if name not in slots:
+                    hint = suggestion(str(name), slots) if slots else "This model has no named parameters."
+                    raise InputError(f"{setting} names '{name}', which is no parameter of the model. {hint}")
+        self.slots = {name: _constrained(name, slot, constraints) for name, slot in slots.items()}
+        for name, slot in self.slots.items():
+            slot.set(min(max(constraints.start.get(name, slot.get()), slot.lower), slot.upper))
+        self.free = {name: slot for name, slot in self.slots.items() if slot.lower < slot.upper}
+        self.lower = np.array([slot.lower for slot in self.free.values()], float)
+        self.upper = np.array([slot.upper for slot in self.free.values()], float)
+        self.tensors = [tensor for tensor in model.parameters() if tensor.requires_grad]
+
+    def get(self) -> np.ndarray:
+        return np.array([slot.get() for slot in self.free.values()], float)
+
+    def set(self, vector: np.ndarray) -> None:
+        for slot, value in zip(self.free.values(), vector, strict=True):
+            slot.set(value)
+
+    def select(self, gradient: Sequence[Tensor]) -> np.ndarray:
+        """The free parameters' entries, from one tensor for each of ``tensors``."""
+        of = dict(zip(self.tensors, gradient, strict=True))
+        return np.array([of[slot.tensor][slot.index].item() for slot in self.free.values()], float)
+
+    def values(self) -> dict[str, float]:
+        """Every parameter, the fixed ones included."""
+        return {name: slot.get() for name, slot in self.slots.items()}
+
+
+def _slots(model: RouteChoiceModel, weights: bool) -> Iterator[tuple[str, Slot]]:
+    coefficients = find_coefficients(model)
+    for name, (holder, position) in coefficients.items():
+        yield name, Slot(holder.value, (position,), holder.lower, holder.upper)
+    for path, tensor in unnamed_weights(model).items() if weights else ():
+        for index in np.ndindex(*tensor.shape):
+            shown = [str(i) for i, size in zip(index, tensor.shape, strict=True) if size > 1]
+            name = f"{path}[{','.join(shown)}]" if shown else path
+            yield f"reward.{name}" if name in coefficients else name, Slot(tensor, index)
+
+
+def _constrained(name: str, slot: Slot, constraints: Constraints) -> Slot:
+    lower, upper = _range(name, slot, constraints.bounds.get(name, (None, None)))
+    for setting, given in (("start", constraints.start), ("fixed", constraints.fixed)):
+        if name in given and not (_is_number(v := given[name]) and math.isfinite(v) and lower <= v <= upper):
+            raise InputError(f"{setting}.{name} cannot be {v!r}. Give a finite number in [{lower:g}, {upper:g}].")
+    if name in constraints.fixed:
+        lower = upper = constraints.fixed[name]
+    elif not slot.tensor.requires_grad:
+        lower = upper = constraints.start.get(name, min(max(slot.get(), lower), upper))
+    return Slot(slot.tensor, slot.index, lower, upper)
+
+
+def _range(name: str, slot: Slot, bounds: Sequence[float | None]) -> tuple[float, float]:
+    is_pair = isinstance(bounds, Collection) and not isinstance(bounds, str | Mapping) and len(bounds) == 2
+    if not is_pair or not all(end is None or _is_number(end) for end in bounds):
+        raise InputError(f"bounds.{name} cannot be {bounds!r}. Give [lower, upper], with null or None for no bound.")
+    lower = slot.lower if bounds[0] is None else max(bounds[0], slot.lower)
+    upper = slot.upper if bounds[1] is None else min(bounds[1], slot.upper)
+    if lower > upper or lower == math.inf or upper == -math.inf:
+        raise InputError(
+            f"bounds.{name} = {list(bounds)} leaves no value. "
+            f"Give the lower bound first, and a range that meets the model's own, [{slot.lower:g}, {slot.upper:g}]."
+        )
+    return lower, upper
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)

@@ -1,0 +1,132 @@
+"""Starting values, and the preset behind flow features, from plain recursive logit."""
+
+from dataclasses import replace
+
+import numpy as np
+from torch import nn
+
+from maxent_irl.bellman.layer import SoftBellman
+from maxent_irl.coefficients import find_coefficients
+from maxent_irl.errors import ConvergenceError, DivergenceError
+from maxent_irl.estimation.checkpoint import Checkpoint
+from maxent_irl.estimation.coordinates import Coordinates
+from maxent_irl.estimation.feasible import make_feasible
+from maxent_irl.estimation.likelihood import Likelihood, RuledOut
+from maxent_irl.estimation.maximum_likelihood import Maximisation, MaximumLikelihood
+from maxent_irl.estimation.outcome import Task
+from maxent_irl.estimation.parameters import Constraints, Parameters
+from maxent_irl.estimation.progress import History
+from maxent_irl.estimation.units import natural_units
+from maxent_irl.model import RouteChoiceModel
+from maxent_irl.network.network import Network
+from maxent_irl.network.trips import Trips
+from maxent_irl.preset import MissingPreset
+from maxent_irl.rewards.linear import LinearReward
+from maxent_irl.rewards.mixed import MixedReward
+
+PLAIN_FIT = MaximumLikelihood(max_iterations=100)
+START_DISTANCE = 0.1
+FIRST_DEVIATION = 0.2
+
+
+class Starter:
+    """Brings a model from the values that it was given to a feasible and sensible start.
+
+    A coefficient counts as unset if it is 0 and neither ``start`` nor ``fixed`` names it.
+    """
+
+    def __init__(
+        self, model: RouteChoiceModel, network: Network, trips: Trips, constraints: Constraints, history: History
+    ) -> None:
+        self.model, self.network, self.trips = model, network, trips
+        self.constraints, self.history = constraints, history
+        given = {*constraints.start, *constraints.fixed}
+        self.unset = {name for name, value in model.coefficients.items() if value == 0 and name not in given}
+        self.notes: list[str] = []
+        self._preset: dict[str, float] = {}
+
+    def prepare(self) -> None:
+        """Call ``model.prepare``, after finding a preset if one is needed."""
+        try:
+            self.model.prepare(self.network, self.trips)
+        except MissingPreset:
+            found = find_coefficients(self.model.reward).items()
+            features = [name for name, (holder, index) in found if name == holder.features[index]]
+            if not (features := self._without_flows(features)):
+                raise
+            self.model.preset = self._preset = self._plain_fit(features, {}, PLAIN_FIT.tolerance)
+            self.notes.append(f"The preset is the fit of plain recursive logit: {_shown(self._preset)}.")
+            self.model.prepare(self.network, self.trips)
+
+    def task(self, likelihood: Likelihood, parameters: Parameters) -> Task:
+        self._start_from_plain_fit(parameters)
+        self._leave_saddles(likelihood, parameters)
+        before = parameters.values()
+        task, moved = _feasible_task(likelihood, parameters, self.history)
+        if moved and (chosen := [n for n, v in parameters.values().items() if v != before[n] and n not in self.unset]):
+            self.notes.append(
+                f"The values diverge at the start {_shown({name: before[name] for name in chosen})}, "
+                f"so the fit started from {_shown({name: parameters.slots[name].get() for name in parameters.free})}."
+            )
+        return task
+
+    def _start_from_plain_fit(self, parameters: Parameters) -> None:
+        model, bellman = self.model, self.model.bellman
+        features = self._without_flows(_linear_features(model.reward))
+        is_plain = type(model.reward) is LinearReward and features == list(parameters.slots)
+        is_plain &= bellman.discount is None and bellman.horizon is None and bellman.detour is None
+        wanted = [name for name in features if name in self.unset and name in parameters.free]
+        if is_plain or not wanted:
+            return
+        held = {name: parameters.slots[name].get() for name in features if name in parameters.free.keys() - wanted}
+        try:
+            estimates = self._preset if self._preset and not held else self._plain_fit(features, held, START_DISTANCE)
+        except (DivergenceError, ConvergenceError, RuledOut):  # The richer model may still have a likelihood.
+            return
+        for name in wanted:
+            parameters.slots[name].set(estimates[name])
+
+    def _leave_saddles(self, likelihood: Likelihood, parameters: Parameters) -> None:
+        """A standard deviation of 0 has no gradient."""
+        mixed = [module for module in self.model.modules() if isinstance(module, MixedReward)]
+        names = [name for module in mixed for name in module.spreads.names + module.components.names]
+        slots = [slot for name in names if (slot := parameters.free.get(name)) and slot.get() == 0]
+        for slot, unit in zip(slots, natural_units(likelihood, slots), strict=True):
+            slot.set(min(FIRST_DEVIATION * unit, slot.upper))
+
+    def _without_flows(self, features: list[str]) -> list[str]:
+        def needs_preset(feature: str) -> bool:
+            try:
+                RouteChoiceModel(LinearReward([feature])).utilities(self.network, self.trips.pairs)
+            except MissingPreset:
+                return True
+            return False
+
+        return [feature for feature in features if not needs_preset(feature)]
+
+    def _plain_fit(self, features: list[str], held: dict[str, float], distance: float) -> dict[str, float]:
+        bellman, values = self.model.bellman, self.model.coefficients
+        reward = LinearReward({name: values[name] for name in features})
+        plain = RouteChoiceModel(reward, SoftBellman(absorbing=bellman.absorbing, solver=bellman.solver))
+        constraints = self.constraints.only(features)
+        parameters = Parameters(plain, replace(constraints, fixed={**constraints.fixed, **held}), weights=False)
+        if parameters.free:
+            task, _ = _feasible_task(Likelihood(plain, self.network, self.trips), parameters, self.history)
+            Maximisation(replace(task, stage="start"), PLAIN_FIT).climb(distance)
+        return plain.coefficients
+
+
+def _feasible_task(likelihood: Likelihood, parameters: Parameters, history: History) -> tuple[Task, bool]:
+    units = natural_units(likelihood, parameters.free.values()) if parameters.free else np.empty(0)
+    start, moved = make_feasible(likelihood, Coordinates(parameters, units))
+    return Task(likelihood, parameters, start, history, Checkpoint()), moved
+
+
+def _linear_features(reward: nn.Module) -> list[str]:
+    """The features of the linear rewards inside. A local one, whose coefficients are renamed, does not count."""
+    holders = [module.coefficients for module in reward.modules() if isinstance(module, LinearReward)]
+    return [name for holder in holders if holder.names == holder.features for name in holder.names]
+
+
+def _shown(values: dict[str, float]) -> str:
+    return ", ".join(f"{name}={value:.4g}" for name, value in values.items())

@@ -1,0 +1,62 @@
+"""A fit as plain text."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from maxent_irl.estimation.result import FitResult
+
+WIDTH = 100
+COLUMNS = {
+    "estimate": ".6g",
+    "std_err": ".4g",
+    "t": ".2f",
+    "p": ".3f",
+    "robust_std_err": ".4g",
+    "robust_t": ".2f",
+    "robust_p": ".3f",
+    "clustered_std_err": ".4g",
+}
+
+
+def summarize(result: "FitResult") -> str:
+    verdict = "Converged." if result.converged else "Stopped." if result.method == "training" else "NOT CONVERGED."
+    opening = result.stop_reason if result.method == "evaluation" else f"{verdict} {result.stop_reason}"
+    notes = "\n".join(textwrap.fill(note, WIDTH, initial_indent="- ", subsequent_indent="  ") for note in result.notes)
+    blocks = [textwrap.fill(opening, WIDTH), _parameters(result.parameters), _measures(result), notes]
+    return "\n\n".join(block for block in blocks if block)
+
+
+def _parameters(table: pd.DataFrame) -> str:
+    if table.empty:
+        return ""
+    cells = pd.DataFrame(index=table.index.rename(None))
+    for column, style in COLUMNS.items():
+        if column in table and table[column].notna().any():
+            cells[column] = ["" if pd.isna(number) else format(number, style) for number in table[column]]
+    if (table["status"] != "estimated").any():
+        cells["status"] = table["status"].replace("estimated", "").str.replace("_", " ")
+    return "\n".join(line.rstrip() for line in cells.to_string().splitlines())
+
+
+def _measures(result: "FitResult") -> str:
+    measures = [
+        ("Trips", result.n_trips, ","),
+        ("Total weight", None if result.total_weight == result.n_trips else result.total_weight, ",.6g"),
+        ("Parameters", result.n_parameters, ","),
+        ("Null log-likelihood", result.null_log_likelihood, ".3f"),
+        ("Start log-likelihood", result.start_log_likelihood, ".3f"),
+        ("Final log-likelihood", result.log_likelihood, ".3f"),
+        ("Penalty", result.penalty or None, ".3f"),
+        ("Validation, per trip", result.validation_log_likelihood_per_trip, ".4f"),
+        ("Rho-square", result.rho_square, ".4f"),
+        ("Adjusted rho-square", result.adjusted_rho_square, ".4f"),
+        ("AIC", result.aic, ".2f"),
+        ("BIC", result.bic, ".2f"),
+        ("Epochs" if result.method == "training" else "Iterations", result.iterations, ","),
+        ("Best epoch", result.best_epoch, ","),
+        ("Gradient norm", result.gradient_norm, ".2g"),
+    ]
+    return "\n".join(f"{label:<22}{value:>16{style}}" for label, value, style in measures if value is not None)
