@@ -49,7 +49,7 @@ def _choose(
     usable = np.ones((person.max() + 1, count), bool)
     for part in classes.parts():
         routes = model.bellman(classes.network, classes.utilities(part), part.pairs)
-        draw, row = np.nonzero(routes._shares(routes._solve(routes.origins)).numpy() == 0)
+        draw, row = np.nonzero(routes.shares().numpy() == 0)
         usable[person[part.rows[row]], draw] = False
     if not usable.any(axis=1).all():
         raise DivergenceError("For some person, the values of one trip or another diverge in every draw. Lower the sd.")

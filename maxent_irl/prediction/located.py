@@ -1,6 +1,7 @@
 """Demand, or observed trips, as pairs on the network at hand."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -29,10 +30,25 @@ class Located:
     intrazonal: np.ndarray
     ends: str
 
-    @property
+    @cached_property
     def load(self) -> np.ndarray:
         """The volumes that use the network."""
         return np.where(self.intrazonal, 0.0, self.volume)
+
+    def link_flows(self, turns: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The flow on each real link, from that on all turns and the number of trips of each pair."""
+        size = self.network.num_links
+        flows = np.bincount(self.network.topology.target, turns, size) + np.bincount(self.pairs.origin, starts, size)
+        return flows[: self.network.roads.num_links]
+
+    def by_link(self, **columns: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame({"link_id": self.network.roads.link_ids, **columns})
+
+    def by_pair(self, **columns: np.ndarray) -> pd.DataFrame:
+        """``origin``, ``destination``, these columns and the travellers' attributes, indexed by position."""
+        table = self.table.reset_index(drop=True)
+        attributes = table.drop(columns=["origin", "destination", "demand", *columns], errors="ignore")
+        return pd.concat([table[["origin", "destination"]].assign(**columns), attributes], axis=1)
 
 
 def locate(demand: Demand | Trips, network: Network, home: Network | None = None) -> Located:

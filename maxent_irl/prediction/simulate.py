@@ -15,6 +15,7 @@ from maxent_irl.network.pairs import Pairs
 from maxent_irl.network.ragged import Ragged, offsets
 from maxent_irl.network.trips import Trips
 from maxent_irl.prediction.draws import drawn_policies
+from maxent_irl.prediction.loading import frozen
 from maxent_irl.prediction.located import locate
 from maxent_irl.prediction.walks import Walker
 
@@ -43,7 +44,7 @@ def simulate(
         cycles: if false, routes follow the model's distribution given that no node is passed twice (without nodes:
             no link). In a mixed model that holds within each draw.
     """
-    located, rng = locate(demand, network), generator(seed)
+    model, located, rng = frozen(model), locate(demand, network), generator(seed)
     routable = model.values(located.network, located.pairs).isfinite().numpy() & ~located.intrazonal
     if not (volume := located.volume * routable).any():
         raise InputError("None of the demand can be routed. Check its origins and destinations, and the network.")

@@ -1,0 +1,56 @@
+"""Elasticities of a link's flow, by automatic differentiation."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maxent_irl.errors import InputError, suggestion
+from maxent_irl.model import RouteChoiceModel
+from maxent_irl.network.network import Network
+from maxent_irl.network.pairs import DESTINATION
+from maxent_irl.network.ragged import Ragged
+from maxent_irl.network.tables import numbers
+from maxent_irl.prediction.located import Located
+
+
+@torch.enable_grad()
+def elasticities(model: RouteChoiceModel, located: Located, link: object, attribute: str) -> np.ndarray:
+    """One class and destination is differentiated at a time, so that memory does not grow with their number."""
+    pairs, position = located.pairs, located.network.roads.link_index([link])[0]
+    factor = torch.ones(located.network.roads.num_links, dtype=torch.float64, requires_grad=True)
+    network = scaled(located.network, attribute, factor)
+    if not responds(model, located, network):
+        raise InputError(f"The model does not use '{attribute}', so every elasticity is 0. Name a column that it uses.")
+    goal = pairs.classes((DESTINATION, *model.classes(located.network, pairs).keys))
+    flow, slope = 0.0, torch.zeros_like(factor)
+    for rows in Ragged.from_labels(goal, goal.max() + 1):
+        if not len(rows := rows[located.load[rows] > 0]):
+            continue
+        for policy in model.policies(network, pairs.take(rows)):
+            weight = torch.from_numpy(located.load[rows[policy.rows]] * policy.share)
+            visits = (policy.visits(weight)[:, position] * (policy.value[:, position] > -torch.inf)).sum()
+            flow += visits.item()
+            if visits.requires_grad:
+                slope += torch.autograd.grad(visits, factor, retain_graph=True, materialize_grads=True)[0]
+    if not flow > 0:
+        raise InputError(f"Link {link} carries no flow, so it has no elasticities. Choose another link.")
+    return slope.numpy() / flow
+
+
+def scaled(network: Network, attribute: str, factor: Tensor) -> Network:
+    """A network with a column multiplied by a factor per link. A turn takes that of the link that it enters."""
+    links, turns = network.links, network.turns
+    if attribute not in links and attribute not in turns:
+        raise InputError(f"The network has no column '{attribute}'. {suggestion(attribute, [*links, *turns])}")
+    entered = factor[torch.from_numpy(network.layout.topology.target)]
+    columns = (
+        {attribute: torch.from_numpy(numbers(table, attribute, role)) * by} if attribute in table else None
+        for table, role, by in ((links, "link", factor), (turns, "turn", entered))
+    )
+    return network.with_columns(*columns)
+
+
+@torch.enable_grad()
+def responds(model: RouteChoiceModel, located: Located, network: Network) -> bool:
+    """Whether a frozen model's utilities depend on those columns of the network that carry gradients."""
+    return any(tensor.requires_grad for tensor in model.utilities(network, located.pairs).tensors().values())

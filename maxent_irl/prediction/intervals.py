@@ -1,0 +1,70 @@
+"""The uncertainty of predictions, by the delta method."""
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+import torch
+
+from maxent_irl.coefficients import find_coefficients
+from maxent_irl.errors import InputError, listing, suggestion
+from maxent_irl.model import RouteChoiceModel
+
+STEP = 1e-3  # In standard deviations.
+HALF_WIDTH = NormalDist().inv_cdf(0.975)
+ROUNDING = 1e-8
+
+Outcomes = Callable[[RouteChoiceModel], Sequence[np.ndarray]]
+
+
+def interval(estimate: np.ndarray, error: np.ndarray | None, least: float = -np.inf) -> dict[str, np.ndarray]:
+    """The columns of a 95% interval, or none without standard errors."""
+    if error is None:
+        return {}
+    lower = np.maximum(estimate - HALF_WIDTH * error, least)
+    return {"std_err": error, "lower": lower, "upper": estimate + HALF_WIDTH * error}
+
+
+def standard_errors(model: RouteChoiceModel, covariance: pd.DataFrame, outcomes: Outcomes) -> list[np.ndarray]:
+    """Those of each array of outcomes; 0 where an outcome is infinite.
+
+    Central differences along the principal axes take two evaluations per coefficient, however many outcomes there
+    are, and no Jacobian is kept.
+    """
+    axes, variances = _axes(model, covariance), []
+    for _, axis in axes.iterrows():
+        ends = zip(outcomes(_moved(model, STEP * axis)), outcomes(_moved(model, -STEP * axis)), strict=True)
+        squares = [(np.subtract(a, b, out=np.zeros_like(a), where=np.isfinite(a)) / (2 * STEP)) ** 2 for a, b in ends]
+        variances = [sum(both) for both in zip(variances, squares, strict=True)] if variances else squares
+    return [np.sqrt(variance) for variance in variances]
+
+
+def _moved(model: RouteChoiceModel, step: pd.Series) -> RouteChoiceModel:
+    moved = copy.deepcopy(model)
+    with torch.no_grad():
+        for name, (holder, index) in find_coefficients(moved).items():
+            holder.value[index] += step.get(name, 0.0)
+    return moved
+
+
+def _axes(model: RouteChoiceModel, covariance: pd.DataFrame) -> pd.DataFrame:
+    """Rows whose outer products add up to the covariance."""
+    if not isinstance(covariance, pd.DataFrame) or not covariance.index.equals(covariance.columns):
+        raise InputError("The covariance must be a data frame with the same names on its rows and its columns.")
+    for name in covariance.index.difference(list(model.coefficients)):
+        raise InputError(f"The model has no coefficient '{name}'. {suggestion(name, model.coefficients)}")
+    variance = pd.Series(np.diag(covariance), covariance.index)
+    if len(unknown := variance.index[~np.isfinite(variance)]):
+        warnings.warn(f"The intervals take {listing(unknown)} as known, for want of a variance.", stacklevel=2)
+    names = variance.index[np.isfinite(variance) & (variance != 0)]
+    if not len(names):
+        raise InputError("No coefficient has a variance, so there are no intervals. Give the covariance of a fit.")
+    spread = np.sqrt(variance[names].abs().to_numpy())
+    correlation = covariance.loc[names, names].to_numpy(np.float64) / np.outer(spread, spread)
+    if not np.allclose(correlation, correlation.T, atol=1e-6) or np.linalg.eigvalsh(correlation)[0] < -ROUNDING:
+        raise InputError("The covariance is not symmetric and positive semi-definite. Give that of a converged fit.")
+    sizes, directions = np.linalg.eigh(correlation)
+    return pd.DataFrame((directions * np.sqrt(sizes.clip(min=0))).T * spread, columns=names)

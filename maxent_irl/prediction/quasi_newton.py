@@ -1,0 +1,89 @@
+"""Finds the flows y that reproduce themselves: y = x(t(y)), where t gives times and x loads the demand.
+
+The equilibrium minimises a convex function of the times whose gradient is y − x (the dual of Baillon and Cominetti
+2008). This is L-BFGS on that function, with two changes. Steps are taken in flows, where they stay well scaled on
+links whose time hardly moves. And the line search reads slopes only, so it needs no value of the function, which
+mixed, discounted and neural models do not have.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from maxent_irl.prediction.congestion import BPR
+
+MEMORY = 30
+OVERSHOOT = 0.5
+MOST_TRIALS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """``assumed`` flows give ``times``, under which the demand makes the ``loaded`` flows."""
+
+    assumed: np.ndarray
+    times: np.ndarray
+    loaded: np.ndarray
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self.assumed - self.loaded
+
+    def __sub__(self, other: "Point") -> "Point":
+        return Point(self.assumed - other.assumed, self.times - other.times, self.loaded - other.loaded)
+
+
+def relative_gap(point: Point, bpr: BPR) -> float:
+    """Σ x |t(x) − t| / Σ x t(x): how far the times that travellers chose by are from those that they cause."""
+    caused = bpr.times(point.loaded)
+    total = point.loaded @ caused
+    return float(point.loaded @ np.abs(caused - point.times) / total) if total else 0.0
+
+
+def iterates(load: Callable[[np.ndarray], np.ndarray], bpr: BPR) -> Iterator[Point]:
+    """Every point that is tried, one per loading, without end. The first is free flow."""
+
+    def at(assumed: np.ndarray) -> Point:
+        times = bpr.times(assumed)
+        return Point(assumed, times, load(times))
+
+    steps: deque[Point] = deque(maxlen=MEMORY)
+    yield (point := at(np.zeros_like(bpr.free_flow)))
+    yield (point := at(np.minimum(point.loaded, bpr.capacity)))
+    while True:
+        direction, length = _direction(point, steps, bpr.slopes(point.assumed)), 1.0
+        for _ in range(MOST_TRIALS):
+            yield (trial := at(np.maximum(point.assumed + length * direction, 0)))
+            step = trial - point
+            start, end = point.gradient @ step.times, trial.gradient @ step.times
+            if end <= -OVERSHOOT * start and start <= 0:
+                break
+            length *= np.clip(start / (start - end), 0.1, 0.7) if start < 0 else 0.3
+        else:
+            steps.clear()
+        if end > start:
+            steps.append(step)
+        point = trial
+
+
+def _direction(point: Point, steps: Sequence[Point], slopes: np.ndarray) -> np.ndarray:
+    """The two-loop recursion, with each change of time divided by the slope to make it a change of flow."""
+    direction, weights = -point.gradient, []
+    for step in reversed(steps):
+        weights.append(step.times @ direction / (step.times @ step.gradient))
+        direction = direction - weights[-1] * step.gradient
+    direction = direction / (1 + _sensitivity(point, steps) * point.assumed * slopes)
+    for step, weight in zip(steps, reversed(weights), strict=True):
+        direction += (weight - step.gradient @ (slopes * direction) / (step.times @ step.gradient)) * step.assumed
+    return direction
+
+
+def _sensitivity(point: Point, steps: Sequence[Point]) -> float:
+    """The share of its flow that a link lost per unit of time in the last step, which scales the first guess."""
+    if not steps:
+        return 0.0
+    step, used = steps[-1], point.assumed + point.loaded
+    response = -step.times @ step.loaded
+    return float((step.loaded[used > 0] ** 2 * 2 / used[used > 0]).sum() / response) if response > 0 else 0.0

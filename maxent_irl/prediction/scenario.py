@@ -1,0 +1,185 @@
+"""Changes to a network."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from maxent_irl.errors import InputError, suggestion
+from maxent_irl.model import RouteChoiceModel
+from maxent_irl.network.demand import Demand
+from maxent_irl.network.layout import ENDS, TURN_ENDS
+from maxent_irl.network.network import Network
+from maxent_irl.network.tables import as_ids, find_ids, id_column, locate, source
+from maxent_irl.network.trips import Trips
+from maxent_irl.prediction.comparison import Comparison
+from maxent_irl.prediction.loading import frozen, load
+from maxent_irl.prediction.located import locate as locate_demand
+from maxent_irl.prediction.predict import Prediction
+
+TWINS = ("travel_time", "free_flow_time")
+
+
+class Scenario:
+    """In each table, a row with a known id alters the cells that it fills, and any other row is added.
+
+    Args:
+        close: the ids of the links to remove.
+        ban: the turns to remove, as pairs of link ids.
+        links: ``link_id`` and any columns of the links. A column that the turns have is set on the turns into the
+            link. Where ``travel_time`` equals ``free_flow_time``, as in TNTP, either sets both.
+        turns: ``from_link_id``, ``to_link_id`` and any columns of the turns. If none leads into a new link, all
+            links that end where it starts do; likewise out of it.
+        nodes: ``node_id`` and any columns of the nodes.
+    """
+
+    def __init__(
+        self,
+        *,
+        close: Sequence[object] = (),
+        ban: Sequence[Sequence[object]] = (),
+        links: pd.DataFrame | None = None,
+        turns: pd.DataFrame | None = None,
+        nodes: pd.DataFrame | None = None,
+    ) -> None:
+        is_list = pd.api.types.is_list_like
+        if not is_list(close):
+            raise InputError(f"The links to close come as a list. Write [{close}].")
+        if not is_list(ban) or not all(is_list(turn) and len(turn) == 2 for turn in ban):
+            raise InputError("The turns to ban come as a list of pairs of link ids, as in [[4,7],[4,9]].")
+        self._close, self._ban = list(close), [link for turn in ban for link in turn]
+        self._links = _table(links, "links", ["link_id"])
+        self._turns = _table(turns, "turns", list(TURN_ENDS))
+        self._nodes = _table(nodes, "nodes", ["node_id"])
+
+    def apply(self, network: Network) -> Network:
+        """The changed network. The given one stays as it is."""
+        nodes, closed = network.nodes, network.link_ids[network.link_index(self._close)]
+        if nodes is not None:
+            changes = _with_ids(self._nodes, ["node_id"], pd.Index(nodes["node_id"]), "node")
+            nodes = _merged(nodes, changes, ["node_id"], "node", ["x_coord", "y_coord", "zone_id", "is_centroid"])
+        elif len(self._nodes):
+            raise InputError("The scenario has nodes, but the network has only links and turns. Leave them out.")
+        changes = self._link_changes(network, nodes)
+        of_turns = changes.columns.intersection(network.layout.turns.columns)
+        own = changes.drop(columns=of_turns.difference(network.links.columns))
+        links = _merged(network.links, own, ["link_id"], "link", ["geometry"])
+        turns = self._changed_turns(network, links, changes.set_index("link_id")[of_turns])
+        open_turns = turns[~turns[list(TURN_ENDS)].isin(closed.tolist()).any(axis=1)]
+        return Network(links[~links["link_id"].isin(closed)], nodes, open_turns, **network.settings)
+
+    def compare(
+        self,
+        model: RouteChoiceModel,
+        network: Network,
+        demand: Demand | Trips,
+        *,
+        covariance: pd.DataFrame | None = None,
+    ) -> Comparison:
+        """Predict without and with the changes. ``covariance`` adds intervals for the differences."""
+        model = frozen(model)
+        both = [locate_demand(demand, case, network) for case in (network, self.apply(network))]
+        before, after = (Prediction(model, located, load(model, located)) for located in both)
+        return Comparison(before, after, covariance)
+
+    def _link_changes(self, network: Network, nodes: pd.DataFrame | None) -> pd.DataFrame:
+        changes, links = _with_ids(self._links, ["link_id"], network.link_ids, "link"), network.links
+        position = network.link_ids.get_indexer(changes["link_id"])
+        for end in ENDS if nodes is not None else ():
+            given = as_ids(changes[end] if end in changes else [None] * len(changes))
+            known = links[end].to_numpy()[position]
+            _refuse(changes, (position < 0) & given.isna(), f"is not in the network. Correct its id, or give its {end}")
+            moved = (position >= 0) & given.notna() & (_known(given, pd.Index(nodes["node_id"])) != known)
+            _refuse(changes, moved, f"cannot change its {end}. Close it, and add a link with a new id")
+            changes[end] = _known(given, pd.Index(nodes["node_id"])).array
+        if set(TWINS) <= set(links) and links[TWINS[0]].equals(links[TWINS[1]]):
+            times = changes.reindex(columns=list(TWINS))
+            changes = changes.assign(**{a: times[a].fillna(times[b]) for a, b in (TWINS, TWINS[::-1])})
+        return changes
+
+    def _changed_turns(self, network: Network, links: pd.DataFrame, by_link: pd.DataFrame) -> pd.DataFrame:
+        keys, new = list(TURN_ENDS), links.iloc[network.num_links :]
+        listed = _with_ids(self._turns, keys, pd.Index(links["link_id"]), "turn")
+        turns = network.turns[~self._banned(network)]
+        if network.junctions is not None:
+            turns = pd.concat([turns, *_junction_turns(links, new, listed)]).drop_duplicates(keys)
+        elif len(lost := new[~new["link_id"].isin(listed[keys].to_numpy().ravel())]):
+            raise InputError(f"The new link {lost['link_id'].iloc[0]} has no turns. List them, or correct its id.")
+        turns = _merged(turns, listed[keys], keys, "turn")
+        turns = _merged(turns, turns[keys].join(by_link, on="to_link_id", how="inner"), keys, "turn")
+        return _merged(turns, listed, keys, "turn")
+
+    def _banned(self, network: Network) -> np.ndarray:
+        ends = network.link_index(self._ban).reshape(-1, 2)
+        turns = network.topology.find_turns(ends[:, 0], ends[:, 1])
+        for before, after in network.link_ids.to_numpy()[ends[turns < 0]]:
+            raise InputError(f"There is no turn from link {before} to link {after} to ban. Check the ids.")
+        return np.isin(np.arange(network.num_turns), turns)
+
+
+def _table(table: pd.DataFrame | None, name: str, keys: list[str]) -> pd.DataFrame:
+    if table is None:
+        return pd.DataFrame(columns=keys, dtype="str")
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"The scenario's {name} are a {type(table).__name__}. Give a pandas DataFrame.")
+    return table.copy()
+
+
+def _known(ids: pd.Index, known: pd.Index) -> pd.Index:
+    """The ids as the network spells them, where it has them."""
+    found = find_ids(known, ids)
+    return ids.where(found < 0, known[found])
+
+
+def _with_ids(changes: pd.DataFrame, keys: list[str], known: pd.Index, role: str) -> pd.DataFrame:
+    changes = changes.assign(**{key: _known(id_column(changes, key, role), known).array for key in keys})
+    for row in np.flatnonzero(changes.duplicated(keys)):
+        raise InputError(f"{locate(changes, row, role)}: the scenario lists this {role} twice. Keep one row for it.")
+    return changes
+
+
+def _refuse(links: pd.DataFrame, wrong: np.ndarray, problem: str) -> None:
+    for row in np.flatnonzero(wrong):
+        raise InputError(f"{locate(links, row, 'link')}: the scenario's link {links['link_id'].iloc[row]} {problem}.")
+
+
+def _merged(
+    table: pd.DataFrame, changes: pd.DataFrame, keys: list[str], role: str, optional: Sequence[str] = ()
+) -> pd.DataFrame:
+    """The table with changed cells, then the new rows. Its index holds the ids, so that messages name them."""
+    for column in changes.columns.difference([*table.columns, *optional]):
+        raise InputError(
+            f"{source(changes, role)} of the scenario has a column '{column}', which the network's {role}s lack. "
+            + suggestion(column, table.columns)
+        )
+    table, changes = (frame.set_axis(_labels(frame, keys)) for frame in (table, changes))
+    order = table.index.append(changes.index.difference(table.index, sort=False))
+    table = table.reindex(order)
+    for column, cells in changes.items():
+        if cells.notna().any():
+            cells = cells.reindex(order)
+            table[column] = _overlay(table[column], cells) if column in table else cells
+    table.attrs = {"source": f"the scenario's {role} table"}
+    return table
+
+
+def _labels(table: pd.DataFrame, keys: list[str]) -> pd.Index:
+    ids = [table[key].astype("str") for key in keys]
+    return pd.Index((ids[0] if len(ids) == 1 else ids[0] + " → " + ids[1]).array)
+
+
+def _overlay(old: pd.Series, new: pd.Series) -> pd.Series:
+    return old.astype(object).where(new.isna(), new.astype(object)).infer_objects()
+
+
+def _junction_turns(links: pd.DataFrame, new: pd.DataFrame, listed: pd.DataFrame) -> list[pd.DataFrame]:
+    """The turns into and out of new links, on each side on which none is listed."""
+
+    def between(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
+        arriving = before[["link_id", "to_node_id"]].set_axis(["from_link_id", "node"], axis=1)
+        leaving = after[["link_id", "from_node_id"]].set_axis(["to_link_id", "node"], axis=1)
+        return arriving.merge(leaving, on="node")[list(TURN_ENDS)]
+
+    free = [~links["link_id"].isin(listed[end]) | ~links["link_id"].isin(new["link_id"]) for end in TURN_ENDS]
+    is_new = links["link_id"].isin(new["link_id"])
+    return [between(links[free[0]], links[free[1] & is_new]), between(links[free[0] & is_new], links[free[1]])]
