@@ -28,7 +28,11 @@ VERBS = {
     ),
     "simulate": Verb("draw routes for a demand", "model=runs/rl data.demand=demand.csv", ("trips.csv",)),
     "assign": Verb("find the flows at congested equilibrium", "model=runs/rl data.demand=demand.csv", ("flows.csv",)),
-    "match": Verb("turn GPS traces into trips", "data.links=city.osm.pbf data.gps=gps.csv", ("trips.csv",)),
+    "match": Verb(
+        "turn GPS traces into trips",
+        "data.links=city.osm.pbf data.gps=gps.csv",
+        ("trips.csv", "traces.csv", "match.json"),
+    ),
     "check": Verb(
         "say what was read, and what will cause trouble", "data.links=link.csv data.trips=trips.csv", ("check.json",)
     ),
