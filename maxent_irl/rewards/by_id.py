@@ -11,6 +11,12 @@ from maxent_irl.network.trips import Trips
 from maxent_irl.rewards.learnt import SizedByData, not_prepared
 
 
+def link_places(packed_ids: Tensor, network: Network) -> np.ndarray:
+    """The place of each of the network's links among some packed ids, or −1."""
+    key = "link places", packed_ids.numpy(force=True).tobytes()
+    return network.memo(key, lambda: unpack_ids(packed_ids).get_indexer(network.link_ids).astype(np.int64))
+
+
 class ById(SizedByData):
     """A learnt number, or vector, for each link or turn, found by the ids of the links in any network.
 
@@ -19,32 +25,30 @@ class ById(SizedByData):
     Args:
         unit: ``link`` or ``turn``.
         shape: the shape of one entry.
-        noise: the standard deviation with which entries start.
     """
 
     link_ids: Tensor
     keys: Tensor
 
-    def __init__(self, unit: str, shape: tuple[int, ...] = (), noise: float = 0.0) -> None:
+    def __init__(self, unit: str, shape: tuple[int, ...] = ()) -> None:
         super().__init__()
-        self.unit, self.noise = unit, noise
+        self.unit = unit
         self.value = nn.Parameter(torch.zeros(0, *shape))
         self.register_buffer("link_ids", pack_ids(pd.Index([])))
         self.register_buffer("keys", torch.zeros(0, dtype=torch.int64))
 
     def prepare(self, network: Network, trips: Trips) -> None:
-        """Add an entry for whatever is new in this network."""
+        """Add an entry of 0 for whatever is new in this network."""
         network, known = network.roads, unpack_ids(self.link_ids)
         self._replace("link_ids", pack_ids(known.append(network.link_ids.difference(known, sort=False))))
         new = self._keys_in(network)[self._find(network) < 0]
         if len(new):
-            start = self.noise * torch.randn(len(new), *self.value.shape[1:])
             self._replace("keys", torch.cat([self.keys.cpu(), torch.from_numpy(new)]))
-            self._replace("value", torch.cat([self.value, start.to(self.value)]))
+            self._replace("value", torch.cat([self.value, self.value.new_zeros(len(new), *self.value.shape[1:])]))
 
     def _keys_in(self, network: Network) -> np.ndarray:
         """A link's key is its place in ``link_ids``, or −1; a turn's holds those of both its links."""
-        place, topology = unpack_ids(self.link_ids).get_indexer(network.link_ids).astype(np.int64), network.topology
+        place, topology = link_places(self.link_ids, network), network.topology
         return place if self.unit == "link" else (place[topology.source] << 32) + place[topology.target]
 
     def _find(self, network: Network) -> np.ndarray:
