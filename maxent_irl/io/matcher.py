@@ -19,6 +19,8 @@ from maxent_irl.network.ragged import Ragged, ranges
 from maxent_irl.network.topology import Topology
 
 CANDIDATES = 16
+LENIENCY = 3
+"""fastmm penalises a detour so mildly that, told the true error, it takes one to get a little nearer to a point."""
 MOST_SAMPLES = 20_000_000
 BYTES_PER_PATH = 48
 """Of fastmm's table of short paths, per pair of states within reach as the crow flies."""
@@ -44,7 +46,11 @@ class Matcher:
 
     def __init__(self, topology: Topology, shapes: Ragged, gps_error: float, radius: float, max_gap: float) -> None:
         self._fastmm = fastmm = require("fastmm", "match", "Map matching")
-        self._settings = {"candidate_search_radius": radius, "gps_error": gps_error, "reverse_tolerance": 2 * gps_error}
+        self._settings = {
+            "candidate_search_radius": radius,
+            "gps_error": LENIENCY * gps_error,
+            "reverse_tolerance": 2 * gps_error,
+        }
         self.lengths = Geometry(shapes, lonlat=False).lengths
         self.radius = radius
         self._roadside = KDTree(_sample(shapes, max(radius / 4, self.lengths.sum() / MOST_SAMPLES)))

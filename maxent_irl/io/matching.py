@@ -19,12 +19,12 @@ from maxent_irl.network.ragged import Ragged
 from maxent_irl.network.trips import Trips
 
 MOST_OFF_ROAD = 0.2
-LONGEST_DETOUR = 1.5
+DETOUR_FACTOR, DETOUR_METRES = 3, 200
 REASONS = {
     "too_short": "it has fewer than two points, or never moves further than the GPS error",
     "off_network": f"over {MOST_OFF_ROAD:.0%} of its points have no link within radius",
     "broken": "no permitted route within max_gap joins two successive points",
-    "detour": f"the matched route is over {LONGEST_DETOUR:g} times as long as the trace",
+    "detour": f"between two points the route is over {DETOUR_FACTOR} times their distance plus {DETOUR_METRES} m",
 }
 
 
@@ -122,8 +122,10 @@ def _judge(matcher: Matcher, trace: np.ndarray, partial: str) -> tuple[str, list
 
 
 def _is_detour(matcher: Matcher, trace: np.ndarray, part: Stretch) -> bool:
-    driven = matcher.lengths[part.links[:-1]].sum() - part.offsets[0] + part.offsets[-1]
-    return bool(driven > LONGEST_DETOUR * np.hypot(*np.diff(trace[part.points], axis=0).T).sum() + matcher.radius)
+    """The matcher invents a loop where the vehicle took a road or a direction that the network lacks."""
+    along = np.append(0, matcher.lengths[part.links].cumsum())[part.places] + part.offsets
+    direct = np.hypot(*np.diff(trace[part.points], axis=0).T)
+    return bool((np.diff(along) > DETOUR_FACTOR * direct + DETOUR_METRES).any())
 
 
 def _measures(trace: np.ndarray, parts: list[Stretch]) -> dict[str, Any]:
