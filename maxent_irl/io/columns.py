@@ -84,7 +84,8 @@ class Schema:
     def _recognised(self, ours: str, names: list[str], place: str) -> str | None:
         if ours in names:
             return ours
-        for keys in ({name_key(ours)}, set(map(name_key, self.names[ours]))):
+        others = set(map(name_key, self.names[ours]))
+        for keys in ({name_key(ours)}, {key for key in others if len(key) > 1}, others):
             found = [name for name in names if name_key(name) in keys]
             if len(found) > 1:
                 raise InputError(

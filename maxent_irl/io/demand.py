@@ -1,5 +1,6 @@
 """Reads demand from long tables, matrices, TNTP trip files and OMX."""
 
+import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,6 +18,8 @@ from maxent_irl.io.tntp import TntpFile, is_tntp
 from maxent_irl.network import tables
 from maxent_irl.network.demand import Demand
 from maxent_irl.network.network import Network
+
+log = logging.getLogger(__name__)
 
 
 def _ends(*words: str) -> tuple[str, ...]:
@@ -104,20 +107,24 @@ def _is_matrix(frame: pd.DataFrame) -> bool:
 
 def _from_matrix(cells: Cells, options: TableOptions) -> pd.DataFrame:
     place = tables.source(cells.frame, "demand")
-    destinations = tables.as_ids(np.asarray(cells.frame.columns[1:], object)).str.strip()
+    header = pd.DataFrame({"destination": cells.frame.columns[1:]})
+    header.attrs["source"] = f"the header of {place}"
+    destinations = tables.id_column(Cells(header).typed(DEMAND, options), "destination", "demand")
     if not destinations.is_unique:
         raise InputError(f"{place} has two columns for '{destinations[destinations.duplicated()][0]}'. Keep one.")
-    schema = Schema("demand", DEMAND.setting, ids={" origin": ()}, numbers=dict.fromkeys(destinations, ()))
+    schema = Schema("demand", DEMAND.setting, {"origin": ()}, {f"to {name}": () for name in destinations})
     frame = Cells(cells.frame.set_axis(list(schema.names), axis=1), cells.separator).typed(schema, options)
-    origins = tables.id_column(frame.rename(columns={" origin": "the origin"}), "the origin", "demand", unique=True)
-    values = np.column_stack([_volumes(frame, name) for name in destinations])
+    origins = tables.id_column(frame, "origin", "demand", unique=True)
+    values = np.column_stack([_volumes(frame[[name]]) for name in schema.numbers])
+    if empty := np.isnan(values).sum():
+        log.warning(f"{place}: cells without a value are taken as no demand: {empty} in all.")
     return _stacked(values, origins, destinations, frame.index, place)
 
 
-def _volumes(frame: pd.DataFrame, column: str) -> np.ndarray:
+def _volumes(column: pd.DataFrame) -> np.ndarray:
     """NaN for an empty cell, which stands for no pair."""
-    values, given = np.full(len(frame), np.nan), frame[column].notna().to_numpy()
-    values[given] = tables.numbers(frame[[column]][given], column, "demand")
+    values, given = np.full(len(column), np.nan), column.notna().to_numpy()[:, 0]
+    values[given] = tables.numbers(column[given], column.columns[0], "demand")
     return values
 
 

@@ -121,7 +121,7 @@ def _looked_up(links: pd.DataFrame, table: pd.DataFrame) -> pd.api.extensions.Ex
             f"{locate(links, lost[0], 'link')}: geometry_id '{links['geometry_id'].iloc[lost[0]]}' is not in "
             f"{source(table, 'geometry')}. Add it there, or leave the cell empty."
         )
-    return pd.array(np.where(pd.isna(own), np.append(table["geometry"].to_numpy(object), None)[found], own), "str")
+    return pd.array(np.where(pd.isna(own), table["geometry"].array.take(found, allow_fill=True), own), "str")
 
 
 def _stretch(links: pd.DataFrame, nodes: pd.DataFrame | None) -> float | None:

@@ -74,6 +74,11 @@ def read_matlab_network(incidence: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     Columns beyond the last row are dummy destinations: dead ends whose attributes are all zero.
     """
     row, column, value = read_triplets(incidence)
+    if not np.isin(value, (0, 1)).all() or not value.any():
+        raise InputError(
+            f"{incidence} is not an incidence matrix, whose triplets have the value 1. If it is a table of links, "
+            "give it a header such as: from_node_id to_node_id length"
+        )
     size = int(max(row.max(), column.max()))
     limits.SOLVER.check(size * BYTES_PER_LINK, f"A network of {size:,} links, as in {incidence},")
     links = pd.DataFrame({"link_id": as_ids(np.arange(1, size + 1))})

@@ -16,16 +16,12 @@ from maxent_irl.io.files import existing, find_file
 from maxent_irl.io.gmns import USES, Companions
 from maxent_irl.io.movements import are_movements, movement_turns
 from maxent_irl.io.network_columns import LINKS, NODES, TURNS, renames_for
+from maxent_irl.io.spatial import is_spatial, read_spatial
 from maxent_irl.io.table import TableOptions, read_table
 from maxent_irl.io.tntp import TntpFile, is_tntp
 from maxent_irl.io.two_way import with_reverse_links
 from maxent_irl.network.network import Network
 from maxent_irl.network.tables import as_ids, source
-
-try:
-    from maxent_irl.io.spatial import is_spatial, read_spatial
-except ModuleNotFoundError:
-    is_spatial = lambda source: False  # noqa: E731
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx")
 FILE_NAMES = {

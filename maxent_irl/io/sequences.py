@@ -1,20 +1,24 @@
 """Takes sequences of ids out of a table, which has a row per id or a whole sequence in each cell."""
 
+import logging
 import re
+from array import array
+from collections import defaultdict
 from dataclasses import dataclass
-from itertools import chain
+from itertools import count
 
 import numpy as np
 import pandas as pd
 
 from maxent_irl.errors import InputError
 from maxent_irl.network.ragged import Ragged, offsets
-from maxent_irl.network.tables import as_ids, find_ids, id_column, locate
+from maxent_irl.network.tables import as_ids, find_ids, id_column, locate, source
+
+log = logging.getLogger(__name__)
 
 DELIMITERS = (None, ",", ";", "|", "->", ">", "_", "-")
 """None stands for blanks."""
 SAMPLE = 200
-CHUNK = 5000
 _BRACKETS = re.compile(r"[\[({](.*)[\])}]", re.S)
 
 
@@ -45,6 +49,8 @@ def from_rows(frame: pd.DataFrame, column: str) -> Sequences:
     for name in frame.columns.drop(["trip_id", column, "sequence"], errors="ignore"):
         if (values := _per_trip(frame, name, trip, len(trip_ids))) is not None:
             table[name] = values
+        else:
+            log.info(f"{source(frame, 'trip')}: '{name}' varies within trips, so it is not kept as an attribute.")
     lines = frame.index.to_numpy()[order] if frame.index.name == "line" else None
     return Sequences(table, Ragged(rows.ptr, codes[order]), ids.to_numpy(object), lines)
 
@@ -84,14 +90,14 @@ def from_cells(frame: pd.DataFrame, column: str, known: pd.Index) -> Sequences:
     cells = frame[column].tolist()
     sample = cells[:: len(cells) // SAMPLE + 1]
     delimiter = max(DELIMITERS, key=lambda candidate: _recognition(sample, candidate, known))
-    lengths, codes, numbering = [], [np.empty(0, np.int64)], {}  # type: ignore[var-annotated]
-    for start in range(0, len(cells), CHUNK):
-        rows = [_split(cell, delimiter) for cell in cells[start : start + CHUNK]]
-        lengths += map(len, rows)
-        local, distinct = pd.factorize(np.array(list(chain.from_iterable(rows)), object))
-        codes.append(np.array([numbering.setdefault(item, len(numbering)) for item in distinct], np.int64)[local])
+    numbering: dict[str, int] = defaultdict(count().__next__)
+    lengths, codes = array("q"), array("q")
+    for cell in cells:
+        pieces = _split(cell, delimiter)
+        lengths.append(len(pieces))
+        codes.extend(map(numbering.__getitem__, pieces))
     ids = np.array([_bare(item) for item in numbering], object)
-    return Sequences(frame.drop(columns=column), Ragged(offsets(lengths), np.concatenate(codes)), ids)
+    return Sequences(frame.drop(columns=column), Ragged(offsets(lengths), np.asarray(codes)), ids)
 
 
 def _split(cell: object, delimiter: str | None) -> list[str]:

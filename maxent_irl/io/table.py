@@ -4,6 +4,7 @@ A table comes back with plain column names, ids as text, numbers as numbers, and
 ``network.tables``: its file's name in ``attrs["source"]`` and its line numbers as the index.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -30,6 +31,8 @@ class TableOptions:
     columns: Renames = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.columns, Mapping) or not all(isinstance(name, str) for name in self.columns):
+            raise InputError(f"columns cannot be {self.columns!r}. Map our names to yours: {{'link_id': 'n_id'}}.")
         if self.decimal is not None:
             check_choice("data.decimal", self.decimal, list(DECIMAL_MARKS))
 

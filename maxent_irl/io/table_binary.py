@@ -15,7 +15,7 @@ from maxent_irl.io.extras import require
 from maxent_irl.io.files import check_archive, reading, split_member
 from maxent_irl.io.table_grid import Row, to_frame
 
-BYTES_PER_CELL = 8
+BYTES_PER_CELL = 16
 LAST_ROW = 1 << 20
 
 
@@ -26,7 +26,9 @@ def read_parquet(path: Path) -> pd.DataFrame:
         chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
         size = sum(max(chunk.total_uncompressed_size, chunk.num_values * BYTES_PER_CELL) for chunk in chunks)
         limits.DECOMPRESSED.check(size, f"Unpacking {path}")
-        frame = file.read().to_pandas(integer_object_nulls=True)
+        # Text stays as it is stored, each value once, until its size is known.
+        texts = [field.name for field in file.schema_arrow if str(field.type) in ("string", "large_string")]
+        frame = parquet.read_table(path, read_dictionary=texts, partitioning=None).to_pandas(integer_object_nulls=True)
     frame.attrs = {}
     return frame
 
@@ -57,11 +59,11 @@ def _choose(sheets: dict[str, Any], name: str, role: str, file: Path) -> Any:
 
 def _rows(sheet: Any, file: Path) -> Iterator[Row]:
     sheet.reset_dimensions()  # The size that a sheet declares is often wrong.
-    size = 0
+    widest = 0
     for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
         if line > LAST_ROW:
             raise InputError(f"{file} has more rows than a sheet can have. Save it again.")
         if cells:
-            size += len(cells) * BYTES_PER_CELL
-            limits.DECOMPRESSED.check(size, f"Unpacking {file}")
+            widest = max(widest, len(cells))
+            limits.DECOMPRESSED.check(line * widest * BYTES_PER_CELL, f"Unpacking {file}")
             yield line, [cell if type(cell) in (int, float) else "" if cell is None else str(cell) for cell in cells]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from maxent_irl import limits
 from maxent_irl.errors import InputError
 from maxent_irl.io.table_numbers import OTHER_MARK, decimal_mark, mostly_numbers, to_number
 from maxent_irl.network.tables import as_ids, is_numeric, locate, source
@@ -18,6 +19,7 @@ TRUTH = {"true": True, "false": False}
 FORMULA = re.compile(r"'*[-+=@]")
 """Text that a spreadsheet would run. Writers put an apostrophe before it, which is taken off here."""
 EXACT_FLOATS = 2**53
+_BLANKS = str.maketrans("\xa0\u2009\u202f\u3000", "    ", "\u200b")
 _CODE = re.compile(r"0\d+|-?\d{16,}")
 _SCIENTIFIC = re.compile(r"-?\d(?:[.,](\d+))?[eE]\+(\d\d?)")
 FIRST_ROUNDED_EXPONENT = 11
@@ -35,6 +37,8 @@ def with_types(
             continue
         codes, distinct = pd.factorize(column)
         cells = [_clean(cell) for cell in distinct.tolist()]
+        size = np.array([*(len(cell) if isinstance(cell, str) else 0 for cell in cells), 0])[codes].sum()
+        limits.DECOMPRESSED.check(size, f"The column '{name}' of {source(frame, 'given')}")
         if is_id:
             _check_digits(frame, name, codes, cells)
             typed[name] = _as_text([_whole(cell) for cell in cells], codes)
@@ -45,9 +49,8 @@ def with_types(
     present = {name: [cell for cell in cells if not _is_missing(cell)] for name, (cells, _) in pending.items()}
     mark = decimal or decimal_mark(present, separator, source(frame, "given"))
     typed |= {name: _convert(cells, codes, present[name], mark) for name, (cells, codes) in pending.items()}
-    result = frame.copy(deep=False)
-    for name, values in typed.items():
-        result[name] = values
+    result = pd.DataFrame({name: typed.get(name, column.array) for name, column in frame.items()}, frame.index)
+    result.attrs = dict(frame.attrs)
     return result
 
 
@@ -61,7 +64,7 @@ def _holds_scalars(column: pd.Series) -> bool:
 def _clean(cell: Any) -> Any:
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, Decimal) and cell.adjusted() < 15 else cell
-    text = cell.strip(" \t\n\0") if cell.isascii() else unicodedata.normalize("NFC", cell).strip("\0\u200b").strip()
+    text = (cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_BLANKS)).strip(" \t\n\0")
     return text[1:] if text.startswith("'") and FORMULA.match(text) else text or None
 
 

@@ -10,7 +10,8 @@ from maxent_irl.errors import InputError
 OTHER_MARK = {".": ",", ",": "."}
 SAMPLE = 200
 _SWAP = str.maketrans(".,", ",.")
-_GROUPING = re.compile("[,'’\xa0\u202f\u2009]")
+_TYPOGRAPHY = str.maketrans("−－．，’", "--.,'")
+_GROUPING = re.compile("[,' ]")
 _GROUPED = re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:{_GROUPING.pattern}\d{{3}})+(?:\.\d*)?")
 
 
@@ -20,7 +21,8 @@ def to_number(cell: object, mark: str = ".") -> float | None:
         return float(cell) if isinstance(cell, int | float | np.integer | np.floating) else None
     if "_" in cell:  # Python would read the route 204_613 as a number.
         return None
-    text = (cell if mark == "." else cell.translate(_SWAP)).replace("−", "-")
+    text = cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
+    text = text if mark == "." else text.translate(_SWAP)
     try:
         return float(text)
     except ValueError:

@@ -18,6 +18,7 @@ _SIGNATURES = {
     b"\xfd7zXZ": "packed with xz. Give its name the suffix .xz",
     b"PAR1\x15": "a Parquet file. Give its name the suffix .parquet",
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as .xlsx or .csv, without a password",
+    b"MATLAB 5.0": "a binary MATLAB file. Save its matrices as text triplets: row column value",
     b"\x89HDF": "an HDF5 file. If it is an OMX demand matrix, give its name the suffix .omx",
     b"version https://git-lfs": "only a Git LFS pointer. Fetch its content with git lfs pull",
 }

@@ -15,7 +15,7 @@ from maxent_irl.io.files import existing
 from maxent_irl.io.gaps import Bridged, bridge_links, link_costs, link_gaps
 from maxent_irl.io.node_routes import NodeGraph
 from maxent_irl.io.sequences import Sequences, from_cells, from_rows
-from maxent_irl.io.table import TableOptions, read_table
+from maxent_irl.io.table import TableOptions, read_cells
 from maxent_irl.io.tntp import is_tntp
 from maxent_irl.io.two_way import orient
 from maxent_irl.network.network import Network
@@ -23,6 +23,21 @@ from maxent_irl.network.ragged import Ragged
 from maxent_irl.network.tables import as_ids, id_column, locate, source
 from maxent_irl.network.trips import BadTrip, Trips, refuse_or_skip
 
+FMM_DETAILS = [
+    "opath",
+    "tpath",
+    "error",
+    "offset",
+    "spdist",
+    "ep",
+    "tp",
+    "length",
+    "duration",
+    "speed",
+    "pgeom",
+    "mgeom",
+]
+"""What fmm writes beside the route, a value per GPS point. With their commas, these could pass for numbers."""
 TRIPS = Schema(
     "trip",
     "trip_columns",
@@ -157,7 +172,10 @@ def _read_sequences(given: object, network: Network, options: TableOptions) -> t
         raise InputError(f"{given} is a TNTP file, whose trips are volumes and not routes. Give it as data.demand.")
     if isinstance(given, Path) and matlab.is_triplets(given):
         return matlab.read_observations(given), False
-    frame = read_table(given, TRIPS, options)
+    cells = read_cells(given, TRIPS, options)
+    if "cpath" in cells.frame:
+        cells = replace(cells, frame=cells.frame.drop(columns=FMM_DETAILS, errors="ignore"))
+    frame = cells.named(TRIPS, options).typed(TRIPS, options)
     column = _layout(frame, options.columns)
     if column in ("link_id", "node_id"):
         TRIPS.require(frame, "trip_id")

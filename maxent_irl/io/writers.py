@@ -51,8 +51,10 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 
 def _inert(cell: Any) -> Any:
-    runs = isinstance(cell, str) and FORMULA.match(cell.lstrip()) and to_number(cell) is None
-    return f"'{cell}" if runs else cell
+    if not isinstance(cell, str):
+        return cell
+    text = cell.replace("\r\n", "\n").replace("\r", "\n")  # The csv module would leave a bare return unquoted.
+    return f"'{text.lstrip()}" if FORMULA.match(text.lstrip()) and to_number(text) is None else text
 
 
 def _inert_column(column: pd.Series) -> Any:

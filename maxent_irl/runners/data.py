@@ -68,7 +68,8 @@ def load_network(data: DictConfig) -> Network:
             f"data.{own[0]} is given, but not its network. Set data.links, or data={EXAMPLE} for the built-in example."
         )
     links, nodes, turns = example_tables()
-    return read_network(links, keys["nodes"] or nodes, keys["turns"] or turns, **{"crs": WGS84} | options)
+    options.setdefault("crs", WGS84)
+    return read_network(links, keys["nodes"] or nodes, keys["turns"] or turns, **options)
 
 
 def load_trips(data: DictConfig, network: Network) -> Trips:
@@ -125,6 +126,7 @@ def _checked(data: DictConfig) -> dict[str, Any]:
                 raise InputError(f"data.{name} cannot be {keys[name]!r}. It takes {wording}.")
             if str in types and keys[name] is not None:
                 keys[name] = str(keys[name])
+    keys["define"] = keys["define"] and {str(name): str(feature) for name, feature in keys["define"].items()}
     if keys["name"] is not None:
         check_choice("data.name", keys["name"], list(CREDITS))
     return keys

@@ -1,0 +1,6 @@
+defaults:
+  - common
+  - _self_
+
+reward:
+  features: null  # Those to check; by default every numeric column.
