@@ -31,8 +31,8 @@ def save_model(model: RouteChoiceModel, folder: str | os.PathLike[str], *, overw
     The weights are named after their checksum and ``model.json`` comes last, so an interruption leaves the earlier
     model whole.
     """
-    if not isinstance(model, RouteChoiceModel):
-        raise InputError(f"A {type(model).__name__} cannot be saved. Wrap the reward in a RouteChoiceModel.")
+    if type(model) is not RouteChoiceModel:  # A subclass would come back without what it adds.
+        raise InputError(f"A {type(model).__name__} cannot be saved. Save its reward, as RouteChoiceModel(reward).")
     folder = Path(folder)
     earlier = _earlier_weights(folder, overwrite)
     state = model.state_dict()

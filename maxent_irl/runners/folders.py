@@ -46,6 +46,7 @@ class RunFolder:
         self.output, self.verb, self.overwrite, self.resume = output, verb, overwrite, resume
         self.keys = json.loads(json.dumps(keys))
         self.is_done, self._keep_draft = False, False
+        self.score: float | None = None
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -93,7 +94,7 @@ class RunFolder:
 
     def _start(self, stack: ExitStack) -> None:
         finished, started = _read(self._record), _read(self.draft / STARTED)
-        if self.draft.exists() and not started and any(self.draft.iterdir()):
+        if self.draft.exists() and not started and any(file.is_file() for file in self.draft.rglob("[!.]*")):
             raise InputError(f"{self.draft} was not written by maxent-irl. Move it, or set output to another folder.")
         continues = self.resume and bool(started) and (self._has_checkpoint() or started["keys"] == self.keys)
         if continues:
@@ -170,16 +171,16 @@ class RunFolder:
                     f"wrote it. Move it, or set output to another folder.{remedy}"
                 )
 
-    def publish(self, score: float | None, *, finished: bool = True) -> list[str]:
+    def publish(self, score: float | None) -> list[str]:
         """Move the draft's files into the folder, and return their names."""
-        drafts = [file for file in sorted(self.draft.rglob("*")) if file.is_file() and file.name != STARTED]
+        drafts = [file for file in sorted(self.draft.rglob("*")) if file.is_file() and file.name[0] != "."]
         files = {file.relative_to(self.draft).as_posix(): checksum(file) for file in drafts}
         files = {name: digest for name, digest in files.items() if not name.startswith(CHECKPOINT)}
         self._keep_draft = True
         self.refuse_clashes(files, f" The new results are in {self.draft}.")
         earlier = _read(self._record)
         stale = self._owned(earlier) - set(files)
-        record = {"keys": self.keys, "score": score, "files": list(files.items()), "finished": finished}
+        record = {"keys": self.keys, "score": score, "files": list(files.items()), "finished": True}
         _write(self._record, record | {"files": [*earlier.get("files", []), *files.items()], "finished": False})
         for name in sorted(files, key=lambda name: name.endswith(".json")):  # Weights arrive before what names them.
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -188,7 +189,7 @@ class RunFolder:
             (self.path / name).unlink()
         _write(self._record, record)
         self.is_done = True
-        return sorted({name.partition("/")[0] for name in files if not name.startswith(".")})
+        return sorted({name.partition("/")[0] for name in files})
 
 
 def _paths(keys: dict[str, Any]) -> Iterator[Path]:

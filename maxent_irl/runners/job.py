@@ -1,57 +1,77 @@
 """One run of a verb."""
 
 import logging
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
+from typing import Any, TypeVar
 
 from omegaconf import DictConfig, OmegaConf
 
 from maxent_irl.errors import InputError, listing
 from maxent_irl.runners import messages, settings
-from maxent_irl.runners.composing import flatten
+from maxent_irl.runners.composing import defaults, literal
 from maxent_irl.runners.folders import RunFolder
+from maxent_irl.runners.keys import check_keys, flatten
 from maxent_irl.runners.verbs import VERBS
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 
-NOT_OF_THE_RESULT = ("output", "overwrite", "resume", "threads", "device")
 
+def run_job(verb: str, cfg: DictConfig, output: str | None) -> float | None:
+    """Do the work in the folder ``output``, and return the score."""
+    check(verb, cfg)
+    keys = {key: value for key, value in flatten(settings.plain(cfg)).items() if key not in settings.NOT_OF_THE_RESULT}
+    folder = RunFolder(output, verb, keys, overwrite=cfg.overwrite, resume=cfg.resume)
+    with ExitStack() as stack:
 
-@dataclass(frozen=True)
-class Job:
-    verb: str
-    check: Callable[[DictConfig], None]
-
-    def run(self, cfg: DictConfig, output: str | None) -> float | None:
-        """Do the work in the folder ``output``, and return the score."""
-        self.check(cfg)
-        seed, threads = settings.count(cfg, "seed", least=0), settings.count(cfg, "threads")
-        if seed is None:
-            raise InputError("seed cannot be null. Give a whole number.")
-        if messages.is_distributed() and self.verb != "fit":
-            raise InputError(f"Only fit runs over several processes. Start {self.verb} without torchrun.")
-        if not messages.is_writer():
-            with tempfile.TemporaryDirectory() as scratch:
-                return self._work(cfg, Path(scratch), seed, threads)
-        keys = {key: value for key, value in flatten(settings.plain(cfg)).items() if key not in NOT_OF_THE_RESULT}
-        overwrite, resume = settings.flag(cfg, "overwrite"), settings.flag(cfg, "resume")
-        with RunFolder(output, self.verb, keys, overwrite=overwrite, resume=resume) as folder:
+        def open_folder() -> tuple[Path, Path | None]:
+            stack.enter_context(folder)
             if folder.is_done:
                 log.info("%s holds this run already, finished.", folder.path)
-                return folder.score
-            folder.refuse_clashes(VERBS[self.verb].files)
-            OmegaConf.update(cfg, "output", str(folder.path).replace("${", "\\${"))
-            score = self._work(cfg, folder.draft, seed, threads)
-            print(f"Wrote to {folder.path}: {listing(folder.publish(score), 12)}")
-            return score
+                return folder.path, None
+            folder.refuse_clashes(VERBS[verb].files)
+            return folder.path, folder.draft
 
-    def _work(self, cfg: DictConfig, output: Path, seed: int, threads: int | None) -> float | None:
-        with _torch_settings(seed, threads):
-            return import_module(f"maxent_irl.runners.{self.verb}").run(cfg, output)
+        path, draft = stack.enter_context(_team(verb))(open_folder)
+        if draft is None:
+            return folder.score
+        cfg.output = literal(str(path))
+        with _torch_settings(cfg.seed, cfg.threads):
+            score = import_module(f"maxent_irl.runners.{verb}").run(cfg, draft)
+        if messages.is_writer():
+            names = [name.partition(".out.")[0] for name in folder.publish(score)]
+            print(f"\nWrote to {path}: {listing(dict.fromkeys(names), 12)}")
+        return score
+
+
+def check(verb: str, cfg: DictConfig) -> None:
+    """What can be refused without reading any data."""
+    tree: Any = OmegaConf.to_container(cfg)
+    foreign = [name for name in tree if name not in defaults(verb) and not settings.is_typed(name)]
+    # An experiment says how to fit, and other verbs take from it what they need.
+    check_keys(tree, defaults(verb), [name for name in foreign if name in defaults("fit")])
+    settings.flag(cfg, "overwrite")
+    settings.flag(cfg, "resume")
+    settings.count(cfg, "threads", most=4096)
+    if settings.count(cfg, "seed", least=0) is None:
+        raise InputError("seed cannot be null. Give a whole number.")
+
+
+@contextmanager
+def _team(verb: str) -> Iterator[Callable[[Callable[[], T]], T]]:
+    """A way to let one process do something for all that torchrun has started."""
+    if not messages.is_distributed():
+        yield lambda work: work()
+        return
+    if verb != "fit":
+        raise InputError(f"Only fit runs over several processes. Start {verb} without torchrun.")
+    from maxent_irl.estimation import distributed
+
+    with distributed.process_group():
+        yield distributed.on_writer
 
 
 @contextmanager

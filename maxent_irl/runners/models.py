@@ -1,29 +1,30 @@
 """The model that a verb works with: a saved one, or one built from the ``reward`` and ``bellman`` keys."""
 
+import json
 import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from omegaconf import DictConfig
+import torch
+from omegaconf import DictConfig, open_dict
 
 from maxent_irl.bellman.layer import SoftBellman
-from maxent_irl.blueprints import PlugIn, UnnamedPlugIn
+from maxent_irl.blueprints import PlugIn, UnnamedPlugIn, build_plugin
 from maxent_irl.coefficients import Coefficients, find_coefficients
 from maxent_irl.errors import InputError, listing, suggestion
 from maxent_irl.io.example import TRUE_COEFFICIENTS
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.network import Network
-from maxent_irl.runners import data, rewards, saved_runs, settings
-from maxent_irl.runners.composing import flatten
-from maxent_irl.runners.launch import defaults
-from maxent_irl.saving import load_model
+from maxent_irl.network.trips import Trips
+from maxent_irl.runners import data, overruling, rewards, saved_runs, settings
+from maxent_irl.runners.keys import flatten
+from maxent_irl.saving import DESCRIPTION, load_model
 
 log = logging.getLogger(__name__)
 
-CHANGEABLE = ("absorbing", "horizon", "detour", "solver", "tolerance")
-"""The ``bellman`` keys that may differ from those of the fit."""
+SPECIFICATION = ("reward", "bellman", "preset", "fixed", "start", "bounds", "optimizer", "dtype")
 
 
 def load_or_build(cfg: DictConfig) -> tuple[RouteChoiceModel, Network]:
@@ -39,13 +40,13 @@ def load_or_build(cfg: DictConfig) -> tuple[RouteChoiceModel, Network]:
 
 
 def load_covariance(cfg: DictConfig) -> pd.DataFrame | None:
-    """The robust covariance of the saved estimates, without those that ``fixed`` replaces; None if there is none."""
-    saved = None if cfg.model is None else saved_runs.read_results(model_folder(cfg)).get("covariance")
+    """The clustered, or else robust, covariance of the saved estimates that ``fixed`` leaves; None without any."""
+    saved = None if cfg.model is None else saved_runs.read_results(model_folder(cfg)).get("covariances")
     if not saved:
         return None
-    covariance = pd.DataFrame(saved.get("clustered") or saved["robust"], dtype=float)
+    covariance = pd.DataFrame(saved.get("clustered") or saved.get("robust") or saved.get("classical"), dtype=float)
     free = [name for name in covariance.columns if name not in settings.named_numbers(cfg, "fixed")]
-    return covariance.loc[free, free]
+    return covariance.loc[free, free] if free else None
 
 
 def model_folder(cfg: DictConfig) -> Path:
@@ -100,60 +101,73 @@ def load(cfg: DictConfig) -> tuple[RouteChoiceModel, Network]:
     try:
         model = load_model(folder, plugins=_plugins(cfg, saved))
     except UnnamedPlugIn as error:
-        value = error.paths[0] if len(error.paths) == 1 else f"'[{','.join(error.paths)}]'"
-        raise InputError(
-            f"The model in {folder} holds {' and '.join(error.paths)}, which is imported only if you name it. "
-            f"If you trust that code, add: reward._target_={value}"
-        ) from None
-    _apply_settings(cfg, model, saved)
+        raise _unnamed(folder, error.paths) from None
+    overruling.apply(cfg, model, saved)
     saved_runs.inherit_data(cfg, folder)
     return model, data.load_network(cfg.data)
+
+
+def _unnamed(folder: Path, paths: list[str]) -> InputError:
+    setting = f"reward._target_={paths[0]}" if len(paths) == 1 else f"'reward._target_=[{','.join(paths)}]'"
+    return InputError(
+        f"The model in {folder} holds {' and '.join(paths)}, which is imported only if you name it. "
+        f"If you trust that code, add: {setting}"
+    )
 
 
 def _plugins(cfg: DictConfig, saved: dict[str, Any]) -> list[PlugIn]:
     """Those that this command names. Python code saves no arguments, so for its models they are given again."""
     keys = settings.plain(cfg.reward)
-    named = [target for target in dict.fromkeys(rewards.targets(keys)) if not rewards.is_built_in(target)]
+    named = rewards.plugins(keys)
     found = [rewards.find(target) for target in named]
     arguments = {name: value for name, value in keys.items() if name != "_target_" and value is not None}
     if not saved and named == [keys["_target_"]] and arguments:
-        return [rewards.build_plugin(named[0], found[0], arguments)]
+        return [build_plugin(named[0], found[0], arguments)]
     return list(named)
 
 
-def _apply_settings(cfg: DictConfig, model: RouteChoiceModel, saved: dict[str, Any]) -> None:
-    """Change what may be changed, and refuse any other key that contradicts the fit."""
-    own, default = (
-        flatten({key: tree[key] for key in ("reward", "bellman", "preset")})
-        for tree in (settings.plain(cfg), defaults("fit"))
-    )
-    fitted, layer = flatten(saved), dict(model.bellman.recipe.arguments)  # type: ignore[union-attr, arg-type]
-    changes = {}
-    for key, value in own.items():
-        group, _, name = key.partition(".")
-        if value in (None, "???") and not settings.is_typed(key):
-            continue
-        if group == "bellman" and (value != default[key] or settings.is_typed(key)) and value != layer[name]:
-            if name not in CHANGEABLE:
-                raise InputError(_contradiction(key, layer[name]))
-            changes[name] = value
-        elif group == "preset" and value != model.preset:
-            raise InputError(_contradiction(key, model.preset))
-        elif group == "reward" and name.endswith("_target_"):
-            if rewards.is_built_in(value) and value not in (default.get(key), *rewards.targets(saved.get("reward"))):
-                raise InputError(_contradiction(key, fitted.get(key)))
-        elif (
-            group == "reward"
-            and settings.is_typed(key)
-            and value != fitted.get(key)
-            and (saved or rewards.is_built_in(own["reward._target_"]))
-        ):
-            raise InputError(_contradiction(key, fitted.get(key)))
-    if changes:
-        changed = SoftBellman(**layer | changes)
-        changed.load_state_dict(model.bellman.state_dict())
-        model.bellman = changed
+def require_fit(cfg: DictConfig) -> dict[str, Any]:
+    """The config of the fit in ``model``."""
+    if not (saved := saved_runs.read_config(model_folder(cfg))):
+        raise InputError(f"{model_folder(cfg)} has no {saved_runs.CONFIG}. Give the folder of a finished fit.")
+    return saved
 
 
-def _contradiction(key: str, fitted: object) -> str:
-    return f"{key} cannot be changed in a saved model, which has {fitted}. Leave out either {key} or model."
+def inherit_specification(cfg: DictConfig) -> None:
+    """Take from the fit in ``model`` its data and all that it takes to fit the same model anew."""
+    folder, saved, named = model_folder(cfg), require_fit(cfg), rewards.plugins(settings.plain(cfg.reward))
+    for key in settings.typed_keys():
+        if key.partition(".")[0] in SPECIFICATION and key != "reward._target_":
+            raise InputError(f"With model= and folds, {key} is that of the fit. Leave out either {key} or model.")
+    specification = {key: saved[key] for key in SPECIFICATION if key in saved}
+    if unnamed := [target for target in rewards.plugins(specification) if target not in named]:
+        raise _unnamed(folder, [*named, *unnamed])
+    with open_dict(cfg):
+        for key, value in specification.items():
+            cfg[key] = saved_runs.inert(value)
+    saved_runs.inherit_data(cfg, folder)
+    saved_runs.inherit_trips(cfg, folder)
+
+
+@torch.no_grad()
+def check_reloads(cfg: DictConfig, folder: Path, model: RouteChoiceModel, network: Network, trips: Trips) -> None:
+    """Warn if a plug-in keeps something that saving cannot reach, while the user still has the fit in mind."""
+    if not (named := rewards.plugins(settings.plain(cfg.reward))):
+        return
+    expected = model.utilities(network, trips.pairs).tensors()
+    try:
+        loaded = load_model(folder, plugins=_held(folder, named)).utilities(network, trips.pairs).tensors()
+        for name, tensor in expected.items():
+            torch.testing.assert_close(loaded[name], tensor.cpu(), rtol=1e-4, atol=1e-4, msg="its utilities differ")
+    except Exception as error:  # The user's code runs here.
+        log.warning(
+            "The saved model does not reload to the fitted one (%s). Keep whatever the reward learns or draws in a "
+            "parameter or a buffer (register_buffer), and fit again.",
+            error,
+        )
+
+
+def _held(folder: Path, named: list[str]) -> list[str]:
+    """A function may have built a reward of ours, which is saved as such."""
+    text = (folder / DESCRIPTION).read_text(encoding="utf-8")
+    return [target for target in named if json.dumps(target) in text]

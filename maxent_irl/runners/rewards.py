@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from torch import nn
+from torch import nn, optim
 
 import maxent_irl
 from maxent_irl.blueprints import build_plugin, resolve
@@ -24,7 +24,7 @@ FEATURE_LISTS = r"[._]features$|\.(random|lognormal|components)$"
 
 
 def is_built_in(target: Any) -> bool:
-    return isinstance(target, str) and target.removeprefix("maxent_irl.") in set(maxent_irl.__all__) - {target}
+    return target in [f"maxent_irl.{name}" for name in maxent_irl.__all__ if name.endswith("Reward")]
 
 
 def targets(tree: Any) -> Iterator[str]:
@@ -35,19 +35,27 @@ def targets(tree: Any) -> Iterator[str]:
         yield from targets(item)
 
 
+def plugins(tree: Any) -> list[str]:
+    """The targets that are the user's own: neither ours nor torch's optimisers and schedulers."""
+    return [target for target in dict.fromkeys(targets(tree)) if not is_built_in(target) and not _is_optimizer(target)]
+
+
+def _is_optimizer(target: str) -> bool:
+    home, _, name = target.rpartition(".")
+    module = {"torch.optim": optim, "torch.optim.lr_scheduler": optim.lr_scheduler}.get(home)
+    found = vars(module).get(name) if module else None
+    return isinstance(found, type) and issubclass(found, optim.Optimizer | optim.lr_scheduler.LRScheduler)
+
+
 def find(target: str) -> Callable[..., Any]:
     """What the user has named, which may be in a file in the working folder."""
     if is_built_in(target):
         return getattr(maxent_irl, target.removeprefix("maxent_irl."))
-    search_working_folder()
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
     found = resolve(target)
     messages.note_plugin(found.__module__)
     return found
-
-
-def search_working_folder() -> None:
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
 
 
 @dataclass(frozen=True)
@@ -77,7 +85,7 @@ class RewardFactory:
         heirs = [value for value in arguments.values() if _is_part(value) and value.get("features") is None]
         if "features" in parameters and features is None:
             if parameters["features"].default is inspect.Parameter.empty:
-                arguments["features"] = self._fallback(place)
+                arguments["features"] = self.default_features(place)
         elif features is not None and ("features" in parameters or takes_any):
             arguments["features"] = features
         elif (
@@ -87,7 +95,7 @@ class RewardFactory:
         arguments = {name: self._argument(f"{place}.{name}", value, features) for name, value in arguments.items()}
         return factory(**arguments) if is_built_in(target) else build_plugin(target, factory, arguments)
 
-    def _fallback(self, place: str) -> list[str]:
+    def default_features(self, place: str) -> list[str]:
         if not self.fallback:
             raise InputError(
                 f"{place}.features is not set. List columns of the links or turns, or built-in features, "

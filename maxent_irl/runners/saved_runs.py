@@ -1,22 +1,20 @@
 """What a fit leaves for later verbs, besides the model: its config and its results."""
 
 import json
-import logging
+import os
 from pathlib import Path
 from typing import Any
 
 import yaml
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from maxent_irl.errors import InputError
 from maxent_irl.io.files import split_member
 from maxent_irl.runners import data, settings
-from maxent_irl.runners.composing import literal
+from maxent_irl.runners.composing import defaults, literal
 from maxent_irl.runners.folders import checksum
 
-log = logging.getLogger(__name__)
-
-CONFIG, RESULTS = "config.yaml", "results.json"
+CONFIG, RESULTS, METRICS = "config.yaml", "results.json", "metrics.json"
 NETWORK_FILES = ("links", "nodes", "turns")
 TEXT_KEYS = ("encoding", "separator", "decimal")
 TRIP_KEYS = ("trip_columns", "bad_trips", "bridge_gaps", "parallel_links", "shortest_by")
@@ -25,7 +23,11 @@ TRIP_KEYS = ("trip_columns", "bad_trips", "bridge_gaps", "parallel_links", "shor
 def write_config(cfg: DictConfig, folder: Path) -> None:
     """The config with absolute paths, from which the fit can be repeated in any working folder."""
     keys = settings.plain(cfg) | {"data": data.pinned(cfg.data), "output": None, "overwrite": False, "resume": False}
-    (folder / CONFIG).write_text(OmegaConf.to_yaml(keys), encoding="utf-8")
+    if keys["model"] is not None:
+        keys["model"] = str(Path(str(keys["model"])).expanduser().absolute())
+        earlier = read_config(Path(keys["model"]))
+        keys |= {name: earlier[name] for name in ("reward", "preset") if name in earlier}
+    (folder / CONFIG).write_text(yaml.safe_dump(keys, sort_keys=False, allow_unicode=True), encoding="utf-8")
 
 
 def checksums(keys: dict[str, Any]) -> dict[str, str]:
@@ -55,6 +57,10 @@ def read_results(folder: Path) -> dict[str, Any]:
     return _read(folder / RESULTS, json.loads)
 
 
+def read_metrics(folder: Path) -> dict[str, Any]:
+    return _read(folder / METRICS, json.loads)
+
+
 def _read(path: Path, parse: Any) -> dict[str, Any]:
     if not path.is_file():
         return {}
@@ -66,36 +72,55 @@ def _read(path: Path, parse: Any) -> dict[str, Any]:
 
 def inherit_data(cfg: DictConfig, folder: Path) -> None:
     """Fill the ``data`` keys that the user has left alone from those of the fit."""
-    from maxent_irl.runners.launch import defaults
-
     saved, own, default = read_config(folder).get("data"), settings.plain(cfg.data), defaults("fit")["data"]
     if saved is None:
         if own["links"] is None and own["name"] is None and own["root"] is None:
             raise InputError(f"{folder} does not say which network its model is for. Set data.links.")
         return
     given = {key for key in own if own[key] != default.get(key) or settings.is_typed(f"data.{key}")}
-    same_network = not given & {"links", "name"} and not ("root" in given and saved.get("root"))
-    inherited = [*data.NETWORK_KEYS, *TEXT_KEYS, *TRIP_KEYS, "destination", "root"]
-    if "links" in given or "name" in given:
-        inherited = [key for key in inherited if key not in (*NETWORK_FILES, "name", "root")]
-    for key in [key for key in inherited if key in saved]:
-        value = saved[key]
-        if key in NETWORK_FILES and value and not same_network and Path(value).is_relative_to(saved["root"]):
-            value = str(Path(value).relative_to(saved["root"]))  # The data have moved to a new root.
-        if key == "root" and value and not Path(value).exists():
-            continue
-        if key not in given:
-            OmegaConf.update(cfg, f"data.{key}", _inert(value), merge=False, force_add=True)
-        elif key == "define" and value and isinstance(own[key], dict):
-            OmegaConf.update(cfg, "data.define", _inert(value) | own[key], merge=False, force_add=True)
-    _check_unchanged(cfg, folder, [key for key in NETWORK_FILES if key in inherited and key not in given])
+    if "root" not in given:  # The fit's folder of data must not shadow a file in the working folder.
+        for key in given.intersection(data.FILES):
+            if isinstance(own[key], str) and os.path.lexists(own[key]):
+                cfg.data[key] = literal(str(Path(own[key]).absolute()))
+    inherited = _inheritance(saved, given)
+    for key, value in inherited.items():
+        cfg.data[key] = inert(value)
+    if "define" in given and isinstance(own["define"], dict):
+        cfg.data.define = inert((saved.get("define") or {}) | own["define"])
+    _check_unchanged(cfg, folder, [key for key in NETWORK_FILES if key in inherited])
 
 
-def _inert(value: Any) -> Any:
+def _inheritance(saved: dict[str, Any], given: set[str]) -> dict[str, Any]:
+    """Another network leaves only the settings. Another ``data.root`` means that the files have moved there."""
+    keys = {*data.NETWORK_KEYS, *TEXT_KEYS, *TRIP_KEYS, "destination", "root"} - given
+    if given & {"links", "name"}:
+        keys -= {*NETWORK_FILES, "name", "root"}
+    inherited = {key: value for key, value in saved.items() if key in keys}
+    if "root" in given:
+        return inherited | {key: _moved(inherited[key], saved) for key in NETWORK_FILES if inherited.get(key)}
+    return inherited
+
+
+def _moved(file: str, saved: dict[str, Any]) -> str:
+    root = saved.get("root") or Path(saved["links"] or file).parent
+    return str(Path(file).relative_to(root)) if Path(file).is_relative_to(root) else file
+
+
+def inherit_trips(cfg: DictConfig, folder: Path) -> None:
+    """Take the trips of the fit, unless others are given."""
+    saved = read_config(folder).get("data", {})
+    if cfg.data.trips is None and saved.get("trips"):
+        has_moved = cfg.data.root not in (None, saved.get("root"))
+        cfg.data.trips = literal(_moved(saved["trips"], saved) if has_moved else saved["trips"])
+        _check_unchanged(cfg, folder, ["trips"])
+
+
+def inert(value: Any) -> Any:
+    """Saved values in the form in which a config takes them without interpolating."""
     if isinstance(value, dict):
-        return {key: _inert(item) for key, item in value.items()}
+        return {key: inert(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_inert(item) for item in value]
+        return [inert(item) for item in value]
     return literal(value) if isinstance(value, str) else value
 
 
@@ -108,5 +133,5 @@ def _check_unchanged(cfg: DictConfig, folder: Path, inherited: list[str]) -> Non
             state = "has changed" if name in now else "has gone"
             raise InputError(
                 f"{files[key]} {state} since the fit in {folder}. "
-                f"To apply the model to a network as it is now, name its file: data.{key}=FILE."
+                f"To use a file as it is now, name it: data.{key}=FILE. If the data have moved, set data.root."
             )

@@ -9,19 +9,29 @@ from omegaconf import DictConfig, OmegaConf
 
 from maxent_irl.errors import InputError
 
+NOT_OF_THE_RESULT = ("output", "overwrite", "resume", "device", "figures", "threads")
+
 
 def plain(node: Any) -> Any:
     """Lists and dicts in place of a config."""
     return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else node
 
 
+def _typed() -> dict[str, str]:
+    lines = OmegaConf.to_container(HydraConfig.get().overrides.task) if HydraConfig.initialized() else []
+    assert isinstance(lines, list)
+    pairs = (line.partition("=") for line in lines)
+    return {key.lstrip("+~").rpartition("@")[2].replace("/", "."): value for key, _, value in pairs}
+
+
 def typed_keys() -> list[str]:
     """The keys and groups on the command line of the running job."""
-    lines = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
-    return [
-        line.partition("=")[0].lstrip("+~").rpartition("@")[2]
-        for line in OmegaConf.to_container(OmegaConf.create(lines))
-    ]  # type: ignore[union-attr]
+    return list(_typed())
+
+
+def typed_values() -> dict[str, str]:
+    """Those on which the result depends, with their values as typed."""
+    return {key: value for key, value in _typed().items() if key not in NOT_OF_THE_RESULT}
 
 
 def is_typed(key: str) -> bool:
@@ -36,11 +46,11 @@ def flag(cfg: DictConfig, key: str) -> bool:
     return value
 
 
-def count(cfg: DictConfig, key: str, least: int = 1) -> int | None:
+def count(cfg: DictConfig, key: str, least: int = 1, most: int = 2**32 - 1) -> int | None:
     """A whole number, or None."""
     value = OmegaConf.select(cfg, key)
-    if value is not None and (type(value) is not int or not least <= value < 2**32):
-        raise InputError(f"{key} cannot be {value!r}. Give a whole number of {least} or more.")
+    if value is not None and (type(value) is not int or not least <= value <= most):
+        raise InputError(f"{key} cannot be {value!r}. Give a whole number from {least} to {most:,}.")
     return value
 
 

@@ -11,6 +11,7 @@ class Verb(NamedTuple):
     files: tuple[str, ...]
 
 
+_LOADING = ("flows.csv", "turn_flows.csv", "accessibility.csv", "unrouted.csv")
 VERBS = {
     "fit": Verb(
         "estimate a model from observed trips",
@@ -24,10 +25,18 @@ VERBS = {
     "predict": Verb(
         "compute link flows and accessibility for a demand",
         "model=runs/rl data.demand=demand.csv",
-        ("flows.csv", "accessibility.csv"),
+        (*_LOADING, "prediction.json"),
     ),
-    "simulate": Verb("draw routes for a demand", "model=runs/rl data.demand=demand.csv", ("trips.csv",)),
-    "assign": Verb("find the flows at congested equilibrium", "model=runs/rl data.demand=demand.csv", ("flows.csv",)),
+    "simulate": Verb(
+        "draw routes for a demand",
+        "model=runs/rl data.demand=demand.csv",
+        ("trips.csv", "unrouted.csv", "simulation.json"),
+    ),
+    "assign": Verb(
+        "find the flows at congested equilibrium",
+        "model=runs/rl data.demand=demand.csv",
+        (*_LOADING, "equilibrium.json", "convergence.csv"),
+    ),
     "match": Verb(
         "turn GPS traces into trips",
         "data.links=city.osm.pbf data.gps=gps.csv",

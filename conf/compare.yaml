@@ -1,0 +1,7 @@
+defaults:
+  - common
+  - _self_
+
+runs: ???  # Folders of fits, of evaluations or of sweeps.
+reward:
+  _target_: null  # The plug-ins in those fits, to score them on data.trips.
