@@ -171,6 +171,7 @@ class RouteChoiceModel(nn.Module):
         as the training trips do, it can go through ``network.views(trips)``.
         """
         trips.check_network(network)
+        network.check_levels(holder.features[index] for holder, index in find_coefficients(self.reward).values())
         view = network.seen_by(Context(computed=self.preset_features.features(network)))
 
         def call_hooks() -> None:

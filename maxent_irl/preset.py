@@ -11,11 +11,13 @@ from maxent_irl.bellman.layer import SoftBellman
 from maxent_irl.classes import Classes
 from maxent_irl.errors import DivergenceError, InputError
 from maxent_irl.network.context import Context
+from maxent_irl.network.memo import BoundedMemo
 from maxent_irl.network.network import Network
 from maxent_irl.network.pairs import DESTINATION, ORIGIN, Pairs
 from maxent_irl.network.tables import pack_ids, unpack_ids
 from maxent_irl.network.trips import Trips
 from maxent_irl.rewards.linear import LinearReward
+from maxent_irl.utilities import Utilities
 
 MOST_BYTES_KEPT = 500e6
 
@@ -52,7 +54,7 @@ class PresetFeatures(nn.Module):
         return LinearReward(self.coefficients)
 
     @torch.no_grad()
-    def _visits(self, network: Network, utilities: object, pairs: Pairs, weight: np.ndarray) -> Tensor:
+    def _visits(self, network: Network, utilities: Tensor | Utilities, pairs: Pairs, weight: np.ndarray) -> Tensor:
         try:
             routes = SoftBellman(absorbing=self.absorbing)(network, utilities, pairs)
             turns, _ = routes.load(torch.tensor(weight))
@@ -64,15 +66,14 @@ class PresetFeatures(nn.Module):
     def _link_size(self, network: Network, context: Context) -> Tensor:
         origin, exits, pairs = context.origin, context.exits, context.require(ORIGIN)
         traits = tuple(pairs.table[key].iloc[context.row] for key in context.keys if key not in (ORIGIN, DESTINATION))
-        kept: dict = network.memo(("link size", self.absorbing, *(self.coefficients or {}).items()), dict)
-        key = origin, exits.tobytes(), context.keys, traits
-        if key in kept:
-            return kept[key]
-        utilities = self._reward("link_size")(network.seen_by(Context(pairs, context.row, context.keys)))
-        size = self._visits(network, utilities, pairs.take(np.array([context.row])), np.ones(1))
-        if (len(kept) + 1) * size.nbytes <= MOST_BYTES_KEPT:
-            kept[key] = size
-        return size
+        preset = tuple((self.coefficients or {}).items())
+        kept = network.memo(("link size", self.absorbing, preset), lambda: BoundedMemo(MOST_BYTES_KEPT))
+
+        def compute() -> Tensor:
+            utilities = self._reward("link_size")(network.seen_by(Context(pairs, context.row, context.keys)))
+            return self._visits(network, utilities, pairs.take(np.array([context.row])), np.ones(1))
+
+        return kept((origin, exits.tobytes(), context.keys, traits), compute)
 
     def _expected_flow(self, network: Network, context: Context) -> Tensor:
         if not len(self.flow):

@@ -47,13 +47,17 @@ def _usable_weights(problem: Problem, queries: Queries, query: int) -> sp.csr_ar
 
 
 def _culprits(weights: sp.csr_array) -> np.ndarray:
-    """Endless routes spend their time where the product of the left and right Perron vectors is large."""
-    blame = np.ones(weights.shape[0])
-    for matrix in (weights, weights.T):
-        vector = np.ones(len(blame))
-        for _ in range(POWER_ITERATIONS):
-            vector += matrix @ vector  # Keeping the old vector damps the oscillation on cycles.
-            vector /= vector.max()
-        blame *= vector
-    worst = np.argsort(-blame, kind="stable")[:MOST_LINKS]
-    return worst[blame[worst] >= SMALLEST_SHARE_OF_BLAME * blame.max()]
+    """Endless routes spend their time where the product of the left and right Perron vectors is large. Among those
+    links, the right vector ranks first the ones whose values grow fastest."""
+    growth, arrivals = _perron_vector(weights), _perron_vector(weights.T)
+    blame = growth * arrivals
+    knot = np.flatnonzero(blame >= SMALLEST_SHARE_OF_BLAME * blame.max())
+    return knot[np.argsort(-growth[knot], kind="stable")[:MOST_LINKS]]
+
+
+def _perron_vector(matrix: sp.sparray) -> np.ndarray:
+    vector = np.ones(matrix.shape[0])
+    for _ in range(POWER_ITERATIONS):
+        vector += matrix @ vector  # Keeping the old vector damps the oscillation on cycles.
+        vector /= vector.max()
+    return vector

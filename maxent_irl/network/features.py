@@ -2,7 +2,9 @@
 
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,11 +16,12 @@ from maxent_irl.network import builtin
 from maxent_irl.network.context import Context, MissingContext
 from maxent_irl.network.expressions import Factor, parse, unparse
 from maxent_irl.network.layout import Layout
-from maxent_irl.network.memo import Memo
+from maxent_irl.network.memo import BoundedMemo, Memo
 from maxent_irl.network.tables import as_ids, is_numeric, locate, numbers
 
 COMPUTED = ("link_size", "expected_flow")
 """Link features that the model supplies, because they take a solver."""
+MOST_BYTES_BY_DESTINATION = 100e6
 
 
 @dataclass(frozen=True)
@@ -96,10 +99,26 @@ class Features:
         result = Feature()
         for factor in self.memo(("factors", feature), lambda: self.factors(feature)):
             if self._is_constant(factor):
-                result *= self.memo((factor, of_links), lambda: self._factor(factor, context, of_links))  # noqa: B023
+                result *= self.memo((factor, of_links), partial(self._factor, factor, context, of_links))
+            elif factor.column in builtin.DESTINATION_FEATURES and factor.column not in self.columns:
+                result *= Feature(link=self._by_destination(factor, context))
             else:
                 result *= self._factor(factor, context, of_links)
         return result
+
+    def _by_destination(self, factor: Factor, context: Context) -> Tensor:
+        kept = self.memo("by destination", lambda: BoundedMemo(MOST_BYTES_BY_DESTINATION))
+        return kept((factor, context.exits.tobytes()), lambda: cast(Tensor, self._factor(factor, context, True).link))
+
+    def check_levels(self, feature: str) -> None:
+        """Raise if the feature names a level that no link or turn has. A scenario may lack one, but not a fit."""
+        for factor in self.factors(feature):
+            table = self.layout.turns if factor.column in self.layout.turns else self.layout.links
+            if factor.operation == "@" and factor.column in table and not _column(table, factor, "link").any():
+                raise InputError(
+                    f"The column '{factor.column}' has no level '{factor.argument}'. "
+                    + suggestion(factor.argument, as_ids(table[factor.column]).unique())
+                )
 
     def _factor(self, factor: Factor, context: Context, of_links: bool) -> Feature:
         scope, values = self._values(factor, context, of_links)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+from torch import Tensor
+
 T = TypeVar("T")
 
 
@@ -19,3 +21,18 @@ class Memo:
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Memo, ()
+
+
+class BoundedMemo:
+    """A memo of tensors that keeps no more once it holds ``most_bytes``, for what grows as links × destinations."""
+
+    def __init__(self, most_bytes: float) -> None:
+        self._kept: dict[Hashable, Tensor] = {}
+        self._room = most_bytes
+
+    def __call__(self, key: Hashable, make: Callable[[], Tensor]) -> Tensor:
+        if key in self._kept:
+            return self._kept[key]
+        if (tensor := make()).nbytes <= self._room:
+            self._kept[key], self._room = tensor, self._room - tensor.nbytes
+        return tensor

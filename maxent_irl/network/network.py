@@ -20,7 +20,7 @@ from maxent_irl.network.layout import Junctions, Layout, build_layout
 from maxent_irl.network.memo import Memo
 from maxent_irl.network.pairs import DESTINATION, ORIGIN
 from maxent_irl.network.ragged import Ragged
-from maxent_irl.network.tables import as_ids, find_ids
+from maxent_irl.network.tables import Ids, as_ids, find_ids
 from maxent_irl.network.topology import Topology
 
 if TYPE_CHECKING:
@@ -131,7 +131,7 @@ class Network(Data):
     def geometry(self) -> Geometry | None:
         return self.layout.geometry
 
-    def link_index(self, ids: ArrayLike) -> np.ndarray:
+    def link_index(self, ids: Ids) -> np.ndarray:
         """The positions of the links with these ids."""
         found = find_ids(self.link_ids, ids)
         if (found < 0).any():
@@ -199,6 +199,10 @@ class Network(Data):
         ``attributes`` is the table of trips or demand, for categories of traveller.
         """
         return self._features.expand(names, attributes)
+
+    def check_levels(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._features.check_levels(name)
 
     def with_columns(
         self,

@@ -39,7 +39,7 @@ class Ragged:
     def __len__(self) -> int:
         return len(self.ptr) - 1
 
-    def __getitem__(self, row: int) -> np.ndarray:
+    def __getitem__(self, row: int | np.integer) -> np.ndarray:
         return self.values[self.ptr[row] : self.ptr[row + 1]]
 
     def __iter__(self) -> Iterator[np.ndarray]:

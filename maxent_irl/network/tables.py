@@ -5,6 +5,7 @@ A frame that was read from a file has the file's name in ``attrs["source"]`` and
 """
 
 import json
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,14 @@ from torch import Tensor
 
 from maxent_irl.errors import InputError, listing
 
+Ids = ArrayLike | Sequence[object]
+
 
 def source(frame: pd.DataFrame, role: str) -> str:
     return frame.attrs.get("source", f"the {role} table")
 
 
-def locate(frame: pd.DataFrame, row: int, role: str) -> str:
+def locate(frame: pd.DataFrame, row: int | np.integer, role: str) -> str:
     """'link.csv, line 812' for the row at a position."""
     unit = "line" if frame.index.name == "line" else "row"
     return f"{source(frame, role)}, {unit} {frame.index[row]}"
@@ -33,7 +36,7 @@ def require(frame: pd.DataFrame, columns: list[str], role: str) -> None:
             )
 
 
-def as_ids(values: ArrayLike) -> pd.Index:
+def as_ids(values: Ids) -> pd.Index:
     """Ids as text. Text stays as it is; a whole number loses the '.0' that a float would give it."""
     series = pd.Series(values)
     if pd.api.types.is_string_dtype(series) or pd.api.types.is_integer_dtype(series):
@@ -57,7 +60,7 @@ def id_column(frame: pd.DataFrame, column: str, role: str, unique: bool = False)
     return ids
 
 
-def find_ids(known: pd.Index, wanted: ArrayLike) -> np.ndarray:
+def find_ids(known: pd.Index, wanted: Ids) -> np.ndarray:
     """The position of each wanted id, or −1. Failing an exact match, '12.0' and '12' are the same id."""
     codes, distinct = pd.factorize(as_ids(wanted), use_na_sentinel=False)
     found = known.get_indexer(distinct)
@@ -94,8 +97,10 @@ def numbers(frame: pd.DataFrame, column: str, role: str) -> np.ndarray:
         cell = cells.iloc[bad[0]]
         others = f" ({len(bad)} rows are like this)" if len(bad) > 1 else ""
         problem = "is missing" if pd.isna(cell) else f"is '{cell}', not a finite number"
-        remedy = "Give every row a finite number, or leave the column out of the model"
-        if isinstance(cell, str):
+        remedy, is_feature = "Give every row a finite number", role != "demand" and column != "weight"
+        if is_feature:
+            remedy += ", or leave the column out of the model"
+        if is_feature and isinstance(cell, str):
             remedy += f"; if it holds categories, use a level such as {column}@{cell}"
         raise InputError(f"{locate(frame, bad[0], role)}, column '{column}': the value {problem}{others}. {remedy}.")
     return values

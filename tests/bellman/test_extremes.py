@@ -63,7 +63,7 @@ def test_divergence_is_local_and_names_the_knot(scale, knot_length):
     log_prob = model.log_prob(network, irl.Trips(network, [[0, 1, 2]]))
     assert log_prob.item() == pytest.approx(math.log(0.5))
     log_prob.backward()
-    assert model.coefficients and all(p.grad.abs().max() < 1e-12 for p in model.parameters())
+    assert all(p.grad.abs().max() < 1e-12 for p in model.parameters())
     with pytest.raises(irl.DivergenceError, match=r"links [45], [45] .*bellman\.horizon") as error:
         model.log_prob(network, irl.Trips(network, [[0, 1, 2], [0, 3, 4, 6]]))
     assert sorted(error.value.links) == ["4", "5"]

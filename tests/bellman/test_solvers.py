@@ -1,6 +1,7 @@
 """Every solver against the definitions, on random small graphs."""
 
 import itertools
+import sys
 
 import numpy as np
 import pytest
@@ -71,20 +72,20 @@ def test_fast_and_plain_solvers_agree_with_draws(kind, settings):
         torch.testing.assert_close(gradients(fast, utilities), gradients(plain, utilities), rtol=0, atol=1e-9)
 
 
+def assert_gradients_match_finite_differences(network, trips, utilities, settings):
+    possible = log_prob(network, trips, utilities, **settings).isfinite()
+
+    def function(*tensors):
+        moved = irl.Utilities(**dict(zip(utilities.tensors(), tensors, strict=True)))
+        return log_prob(network, trips, moved, **settings)[possible]
+
+    torch.autograd.gradcheck(function, tuple(utilities.tensors().values()), atol=1e-7, rtol=1e-6, fast_mode=True)
+
+
 @every_model
 def test_gradients_match_finite_differences(kind, settings):
     for seed, network, trips in cases(3):
-        utilities = random_utilities(network, kind, seed)
-        possible = log_prob(network, trips, utilities, **settings).isfinite()
-
-        def function(*tensors, names=tuple(utilities.tensors()), network=network, trips=trips, possible=possible):
-            return log_prob(network, trips, irl.Utilities(**dict(zip(names, tensors, strict=True))), **settings)[
-                possible
-            ]
-
-        assert torch.autograd.gradcheck(
-            function, tuple(utilities.tensors().values()), atol=1e-7, rtol=1e-6, fast_mode=True
-        )
+        assert_gradients_match_finite_differences(network, trips, random_utilities(network, kind, seed), settings)
 
 
 @every_model
@@ -183,7 +184,7 @@ def test_the_order_without_metis_gives_the_same_values(monkeypatch):
         return log_prob(network, random_walks(network, 30), random_utilities(network, "logit", 0))
 
     expected = values()
-    monkeypatch.setitem(__import__("sys").modules, "pymetis", None)
+    monkeypatch.setitem(sys.modules, "pymetis", None)
     torch.testing.assert_close(values(), expected, rtol=0, atol=1e-12)
 
 

@@ -27,12 +27,11 @@ class Batches:
     most_nodes: int
     memo: Memo = field(default_factory=Memo)
 
-    def queries(self, batches: np.ndarray) -> np.ndarray:
-        """The queries of some batches, which are in rising order."""
-        ptr = self.origins.ptr
-        if len(batches) and batches[-1] - batches[0] == len(batches) - 1:
-            return self.origins.item[ptr[batches[0]] : ptr[batches[-1] + 1]]
-        return Ragged(ptr, self.origins.item).take(batches).values
+    def queries(self, batches: np.ndarray) -> np.ndarray | slice:
+        """An index for the queries of some batches."""
+        if len(batches) == len(self.cost):
+            return slice(None)
+        return self.memo("queries", lambda: Ragged(self.origins.ptr, self.origins.item)).take(batches).values
 
 
 def plan_batches(elimination: Elimination, queries: Queries) -> Batches:

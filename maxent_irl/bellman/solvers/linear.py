@@ -64,9 +64,8 @@ class _System:
         largest = factor.substitute(np.ones(len(self.elimination.order))).max()
         self.extended_batches = self.batches
         if largest < SMALLEST_SAFE_Z**-0.5:
-            queries, z = plan.queries(self.batches), self._walk(factor, self.batches, log_exit_weights)
-            if len(queries) == len(z):
-                queries = slice(None)
+            z = self._walk(factor, self.batches, log_exit_weights)
+            queries = plan.queries(self.batches)
             values[self.draw, queries] = to_logarithms(z[queries])
             doubtful = z[queries] < SMALLEST_SAFE_Z * largest**2
             if doubtful.any():

@@ -16,11 +16,14 @@ from maxent_irl.bellman.solvers.ordering import Elimination
 from maxent_irl.errors import ConvergenceError
 
 MOST_STEPS = 200
-MOST_WARM_STEPS = 10
+MOST_WARM_STEPS = 15
 SMALL_STEP = 0.1
 """On the verge of divergence the residual vanishes while steps stay near 1. So the last step must be small too."""
 NEGLIGIBLE_STEP = 1e-9
 """After such a step, what is left of the residual is rounding."""
+STEP_THAT_KEEPS_THE_FACTOR = 1e-2
+FAST_ENOUGH = 1e-2
+"""After a short step the policy has hardly changed, so its factor serves again for as long as steps shrink so fast."""
 
 
 class Newton:
@@ -43,8 +46,8 @@ class Newton:
             self._start_from_best_routes()
             if not self._iterate(warm=False):
                 raise ConvergenceError(
-                    f"The values did not converge in {self.steps} Newton steps (residual {self.residual:.1e}). Check for "
-                    "extreme scales or utilities, raise bellman.tolerance, or bound routes with bellman.horizon."
+                    f"The values did not converge in {self.steps} Newton steps (residual {self.residual:.1e}). "
+                    "Check for extreme scales or utilities, raise bellman.tolerance, or set bellman.horizon."
                 )
         return np.where(self.diverged[batch.link, batch.lane], np.inf, self.values[batch.link, batch.lane])
 
@@ -80,26 +83,27 @@ class Newton:
         walk.substitute(elimination.tree, self.jacobian, elimination.all_nodes, self.step, self.stacks, transposed)
 
     def _iterate(self, warm: bool) -> bool:
-        order, last_step, steps_left = (
-            self.elimination.order,
-            0.0 if warm else np.inf,
-            MOST_WARM_STEPS if warm else MOST_STEPS,
-        )
+        order, last_step = self.elimination.order, 0.0 if warm else np.inf
+        steps_left, reuse = MOST_WARM_STEPS if warm else MOST_STEPS, False
         while steps_left:
-            self._linearise()
+            if reuse:
+                self.lanes.sweep(self.lanes.links, self.values, self.backed_up)
+            else:
+                self._linearise()
             self.residual = newton.residuals(order, self.values, self.backed_up, self.step)
             if last_step < SMALL_STEP and (self.residual <= self.tolerance or 0 < last_step < NEGLIGIBLE_STEP):
                 return True
-            if failed := self._factorise():
+            if not reuse and (failed := self._factorise()):
                 if warm:
                     return False
                 self._remove_diverging(failed)
                 continue
             self._substitute(transposed=False)
-            last_step = newton.take_step(order, self.values, self.step)
-            if last_step == np.inf:
+            step = newton.take_step(order, self.values, self.step)
+            if step == np.inf:
                 return False
-            self.steps, steps_left = self.steps + 1, steps_left - 1
+            reuse = step < (last_step * FAST_ENOUGH if reuse else STEP_THAT_KEEPS_THE_FACTOR)
+            last_step, self.steps, steps_left = step, self.steps + 1, steps_left - 1
         return False
 
     def _remove_diverging(self, failed: int) -> None:
