@@ -13,13 +13,14 @@ import pandas as pd
 from maxent_irl import __version__
 from maxent_irl.errors import Error, InputError
 from maxent_irl.estimation.result import FitResult
+from maxent_irl.estimation.summary import measures, verdict
 from maxent_irl.io.writers import atomic
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
 from maxent_irl.report.link_results import link_utilities, observed_flows, predicted_flows
 from maxent_irl.report.page_data import page_data
-from maxent_irl.report.tables import HEADINGS, error_columns, measures
+from maxent_irl.report.tables import HEADINGS, error_columns
 
 ROWS = 10
 MOST_SKIPPED_SHOWN = 100
@@ -67,6 +68,7 @@ def write_report(
             estimates=_estimates(result, true_coefficients or {}),
             has_truth=bool(true_coefficients),
             measures=measures(result),
+            verdict=verdict(result),
             worst=list(zip(worst.to_dict("records"), trips[rows].routes, strict=True)),
             flows=_flow_fit(network, columns),
             data=page_data(network, columns, result.history, trips[rows]),

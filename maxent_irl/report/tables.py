@@ -5,7 +5,7 @@ from pathlib import Path
 
 from maxent_irl.errors import InputError
 from maxent_irl.estimation.result import FitResult
-from maxent_irl.estimation.summary import _measures
+from maxent_irl.estimation.summary import measures
 from maxent_irl.io.writers import atomic, write_csv
 
 HEADINGS = {
@@ -33,10 +33,6 @@ def write_estimates(result: FitResult, path: str | Path) -> None:
             draft.write_text(_latex(result), encoding="utf-8", errors="replace")
     else:
         raise InputError(f"'{Path(path).name}' is not a format for estimates. End the name in .csv or .tex.")
-
-
-def measures(result: FitResult) -> list[list[str]]:
-    return [line.rsplit(maxsplit=1) for line in _measures(result).splitlines()]
 
 
 def error_columns(result: FitResult) -> list[str]:

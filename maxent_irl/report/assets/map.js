@@ -38,16 +38,16 @@ function makeLayers() {
   layers.observed = flows(`${observedLabel} flow`, observed);
   if (predicted) {
     const gap = predicted.map((flow, link) => flow - observed[link]);
-    const widest = Math.max(extent(gap.map(Math.abs))[1], 1e-3 * most);
+    const widest = Math.max(quantile(gap.filter((_, link) => observed[link] > 0).map(Math.abs), 0.98), 1e-3 * most);
     layers.predicted = flows("Predicted flow", predicted);
     layers.difference = {
-      title: `Predicted minus ${observedLabel.toLowerCase()} flow`, ends: [-widest, 0, widest],
-      stops: [[25, 90, 165], [110, 170, 210], [205, 208, 212], [240, 150, 110], [180, 25, 40]],
+      title: `Predicted minus ${observedLabel.toLowerCase()} flow`, ends: [-widest, 0, widest], clipped: true,
+      stops: [[25, 90, 165], [110, 170, 210], [190, 195, 201], [240, 150, 110], [180, 25, 40]],
       share: (link) => 0.5 + gap[link] / (2 * widest), width: (share) => 1 + 10 * Math.abs(share - 0.5),
     };
   }
   if (utility) {
-    const low = quantile(utility, 0.05), high = quantile(utility, 0.95);
+    const low = quantile(utility, 0.1), high = quantile(utility, 0.9);
     layers.utility = {
       title: "Utility of entering the link", ends: [low, (low + high) / 2, high], clipped: true,
       stops: [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [226, 212, 30]],
