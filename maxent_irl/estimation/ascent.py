@@ -13,6 +13,7 @@ MOST_TRIALS = 25
 FIRST_RADIUS = 2.0
 LARGEST_RADIUS = 1e4
 REFRESH_FACTOR = 8.0
+LONGEST_STEP_THAT_LOSES_DRAWS = 0.1
 
 
 class Ascent:
@@ -81,6 +82,8 @@ class Ascent:
                 self.cut_short, long, share = True, length, 0.5
             elif not _rises(start, trial):
                 long, share = length, _peak(best or start, trial)
+            elif _leaps_over_draws(start, trial):
+                long, share = length, 0.4
             elif trial.gradient @ direction > SUFFICIENT_FLATTENING * slope and length < longest:
                 best, short, share = trial, length, 0.5
             else:
@@ -114,6 +117,12 @@ def _rises(start: Point, trial: Point) -> bool:
     if abs(rise) <= start.noise + trial.noise:
         rise = (start.gradient + trial.gradient) @ moved / 2
     return bool(rise > SUFFICIENT_RISE * (start.gradient @ moved))
+
+
+def _leaps_over_draws(start: Point, trial: Point) -> bool:
+    """A simulated likelihood drops wherever one more draw diverges, so a long step could land on a lower peak."""
+    before, after = (point.evaluation.diagnostics.get("diverged_draws", 0) for point in (start, trial))
+    return after > before and np.abs(trial.x - start.x).max() > LONGEST_STEP_THAT_LOSES_DRAWS
 
 
 def _peak(near: Point, far: Point) -> float:

@@ -71,7 +71,10 @@ def _data_notes(task: Task, outcome: Outcome) -> list[str]:
     if weightless := np.count_nonzero(trips.weights == 0):
         notes.append(f"Trips with weight 0, which count for nothing: {weightless:,}.")
     if share := evaluation.diagnostics.get("diverged_draws"):
-        notes.append(f"The values diverge in {share:.1%} of the draws, which give their trips probability 0.")
+        notes.append(
+            f"The values diverge in {share:.1%} of the draws, which give their trips probability 0. Such a likelihood "
+            "can have several peaks: compare other seeds, or make the coefficient log-normal."
+        )
     if not outcome.covariances:
         return notes
     if not np.isin(trips.weights, (0, 1)).all():

@@ -15,7 +15,7 @@ from maxent_irl.estimation.likelihood import Likelihood, RuledOut
 from maxent_irl.estimation.maximum_likelihood import Maximisation, MaximumLikelihood
 from maxent_irl.estimation.modes import double_precision, fitting
 from maxent_irl.estimation.outcome import Outcome, Task
-from maxent_irl.estimation.parameters import Bounds, Constraints, Parameters, has_many_weights, unnamed_weights
+from maxent_irl.estimation.parameters import Bounds, Constraints, Parameters, has_many_weights
 from maxent_irl.estimation.progress import History, Progress
 from maxent_irl.estimation.result import FitResult
 from maxent_irl.estimation.splits import hold_out
@@ -104,12 +104,8 @@ class _Fit:
 
     def run(self, optimizer: MaximumLikelihood | Training | None) -> FitResult:
         if optimizer is None:
-            optimizer = Training() if self._will_have_many_weights() else MaximumLikelihood()
+            optimizer = Training() if has_many_weights(self.model) else MaximumLikelihood()
         return self._train(optimizer) if isinstance(optimizer, Training) else self._maximise(optimizer)
-
-    def _will_have_many_weights(self) -> bool:
-        """A tensor that is still empty gets an entry per link or turn in ``prepare``."""
-        return has_many_weights(self.model) or any(not t.numel() for t in unnamed_weights(self.model).values())
 
     def _maximise(self, settings: MaximumLikelihood) -> FitResult:
         starter = self._prepared(self.trips)

@@ -97,6 +97,8 @@ class Likelihood:
     def null(self) -> float:
         """The log-likelihood if, at every link, each turn and the ending where it is allowed were equally likely."""
         trips, trip = self.trips, self.trips.links.rows
+        if callable(own := getattr(self.model, "null_log_prob", None)):  # A path logit chooses among whole routes.
+            return float(trips.weights @ own(trips))
         can_end = is_exit(trips.pairs.exits, trips.pairs.destination[trip], trips.links.values)
         options = self.network.topology.successors.lengths[trips.links.values] + can_end
         if self.model.bellman.absorbing:

@@ -12,7 +12,7 @@ from maxent_irl.model import RouteChoiceModel
 
 @contextmanager
 def fitting(model: RouteChoiceModel, seed: int) -> Iterator[None]:
-    """Put the model in evaluation mode, where it stays, and afterwards restore the layer's settings and torch's seed."""
+    """Leave the model in evaluation mode, and the layer's settings and torch's generator as they were."""
     bellman = model.bellman
     before = bellman.tolerance, bellman.warm_start
     try:

@@ -59,7 +59,9 @@ def unnamed_weights(model: RouteChoiceModel) -> dict[str, nn.Parameter]:
 
 
 def has_many_weights(model: RouteChoiceModel) -> bool:
-    return sum(tensor.numel() for tensor in unnamed_weights(model).values()) > MOST_NAMED_WEIGHTS
+    """Whether there are too many to name. A tensor that is empty will get an entry per link or turn in ``prepare``."""
+    sizes = [tensor.numel() for tensor in unnamed_weights(model).values()]
+    return sum(sizes) > MOST_NAMED_WEIGHTS or 0 in sizes
 
 
 class Parameters:

@@ -36,7 +36,7 @@ class Stepper:
         return None if rate is None else float(rate)
 
     def evaluate(self, evaluate: Callable[[], Evaluation]) -> Evaluation:
-        """Evaluate, after retreating as far as it takes: to the last point, then to the start, which suits all trips."""
+        """Evaluate, retreating as far as it takes: to the last point, then to the start, which suits all trips."""
         retreats = [(self.previous, 0.5)] * MOST_HALVINGS + [(self.previous, 1.0)]
         for target, share in retreats + [(self.start, 2.0**-k) for k in range(MOST_HALVINGS, -1, -1)]:
             try:

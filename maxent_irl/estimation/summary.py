@@ -22,11 +22,14 @@ COLUMNS = {
 
 
 def summarize(result: "FitResult") -> str:
-    verdict = "Converged." if result.converged else "Stopped." if result.method == "training" else "NOT CONVERGED."
-    opening = result.stop_reason if result.method == "evaluation" else f"{verdict} {result.stop_reason}"
     notes = "\n".join(textwrap.fill(note, WIDTH, initial_indent="- ", subsequent_indent="  ") for note in result.notes)
-    blocks = [textwrap.fill(opening, WIDTH), _parameters(result.parameters), _measures(result), notes]
+    blocks = [textwrap.fill(verdict(result), WIDTH), _parameters(result.parameters), _measures(result), notes]
     return "\n\n".join(block for block in blocks if block)
+
+
+def verdict(result: "FitResult") -> str:
+    word = "Converged." if result.converged else "Stopped." if result.method == "training" else "NOT CONVERGED."
+    return result.stop_reason if result.method == "evaluation" else f"{word} {result.stop_reason}"
 
 
 def _parameters(table: pd.DataFrame) -> str:
@@ -42,7 +45,12 @@ def _parameters(table: pd.DataFrame) -> str:
 
 
 def _measures(result: "FitResult") -> str:
-    measures = [
+    return "\n".join(f"{label:<22}{value:>16}" for label, value in measures(result))
+
+
+def measures(result: "FitResult") -> list[tuple[str, str]]:
+    """The label and the text of each measure that this fit has."""
+    rows = [
         ("Trips", result.n_trips, ","),
         ("Total weight", None if result.total_weight == result.n_trips else result.total_weight, ",.6g"),
         ("Parameters", result.n_parameters, ","),
@@ -59,4 +67,4 @@ def _measures(result: "FitResult") -> str:
         ("Best epoch", result.best_epoch, ","),
         ("Gradient norm", result.gradient_norm, ".2g"),
     ]
-    return "\n".join(f"{label:<22}{value:>16{style}}" for label, value, style in measures if value is not None)
+    return [(label, format(value, style)) for label, value, style in rows if value is not None]
