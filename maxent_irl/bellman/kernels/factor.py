@@ -13,10 +13,11 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from maxent_irl.bellman.kernels.compile import kernel
-from maxent_irl.bellman.kernels.numbers import geometric_sum, like, load, normalised, plain, store
+from maxent_irl.bellman.kernels.numbers import geometric_sum, like, load, normalised, plain, prefetch, store
 
 HEAVIEST_LOOP = 1 - 1e-12
 """Loops this heavy count as diverging: a weight of exactly 1 can come out a little less."""
+LOOK_AHEAD = 16
 
 
 class Tree(NamedTuple):
@@ -34,11 +35,12 @@ class Tree(NamedTuple):
 
 @kernel
 def factorise(tree: Tree, factor: ndarray, stack: ndarray) -> None:
-    """Turn M, laid out as a factor with its diagonal for pivots, into the factor. ``stack`` is zero before and after."""
+    """Turn M, laid out as a factor with its diagonal for pivots, into the factor. ``stack`` starts and ends zero."""
     upper, level, pivots = tree.upper, tree.level, len(tree.level)
     for row in range(len(tree.parent)):
         for left in range(tree.left_ptr[row], tree.left_ptr[row + 1]):
             node, entry = tree.left_node[left], tree.left_entry[left]
+            prefetch(factor, tree.left_entry[min(left + LOOK_AHEAD, len(tree.left_entry) - 1)])
             weight = normalised(load(factor, entry) + load(stack, tree.depth[node]))
             store(factor, entry, weight)
             store(stack, tree.depth[node], 0.0)

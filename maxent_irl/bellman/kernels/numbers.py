@@ -17,11 +17,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
 
+from maxent_irl.bellman.kernels.compile import intrinsic
 from maxent_irl.bellman.kernels.vectors import Extended, Vector, vector_type
 
 LANES = 16
+CACHE_LINE = 64
 
 Value = Any
 """A float, lanes, or either in the extended range."""
@@ -169,6 +172,21 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def store_lane(_: Any, array: Any, index: Any, lane: Any, value: Any) -> Any:
     return _storer((array, index, lane, value), one_lane=True)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch a row of lanes, which will be needed soon. Does nothing for an array of single numbers."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        row = builder.bitcast(_pointers(context, builder, signature, values)[0], byte)
+        for offset in range(0, 8 * LANES * (array.ndim - 1), CACHE_LINE):
+            builder.call(function, [builder.gep(row, [word(offset)]), word(0), word(3), word(1)])
+
+    return types.void(array, index), lower
 
 
 @intrinsic

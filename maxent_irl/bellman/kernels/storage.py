@@ -4,10 +4,8 @@ import math
 
 import numpy as np
 
-from maxent_irl.bellman.kernels.numbers import LANES
+from maxent_irl.bellman.kernels.numbers import CACHE_LINE, LANES
 from maxent_irl.bellman.kernels.vectors import LARGEST_EXPONENT, LN2_HIGH, LN2_LOW, ZERO_EXPONENT
-
-CACHE_LINE = 64
 
 
 def zeros(size: int, extended: bool = False) -> np.ndarray:
