@@ -17,10 +17,7 @@ from maxent_irl.prediction.located import Located
 def elasticities(model: RouteChoiceModel, located: Located, link: object, attribute: str) -> np.ndarray:
     """One class and destination is differentiated at a time, so that memory does not grow with their number."""
     pairs, position = located.pairs, located.network.roads.link_index([link])[0]
-    factor = torch.ones(located.network.roads.num_links, dtype=torch.float64, requires_grad=True)
-    network = scaled(located.network, attribute, factor)
-    if not responds(model, located, network):
-        raise InputError(f"The model does not use '{attribute}', so every elasticity is 0. Name a column that it uses.")
+    network, factor = sensitive(model, located, attribute)
     goal = pairs.classes((DESTINATION, *model.classes(located.network, pairs).keys))
     flow, slope = 0.0, torch.zeros_like(factor)
     for rows in Ragged.from_labels(goal, goal.max() + 1):
@@ -37,20 +34,25 @@ def elasticities(model: RouteChoiceModel, located: Located, link: object, attrib
     return slope.numpy() / flow
 
 
-def scaled(network: Network, attribute: str, factor: Tensor) -> Network:
-    """A network with a column multiplied by a factor per link. A turn takes that of the link that it enters."""
-    links, turns = network.links, network.turns
+@torch.enable_grad()
+def sensitive(model: RouteChoiceModel, located: Located, attribute: str) -> tuple[Network, Tensor]:
+    """The network with a column times a differentiable 1 per link, and those ones. The frozen model must use it.
+
+    A column of the turns takes the factor of the link that each turn enters.
+    """
+    network, links, turns = located.network, located.network.links, located.network.turns
     if attribute not in links and attribute not in turns:
-        raise InputError(f"The network has no column '{attribute}'. {suggestion(attribute, [*links, *turns])}")
+        raise InputError(f"The network has no column '{attribute}'. {suggestion(str(attribute), [*links, *turns])}")
+    factor = torch.ones(len(links), dtype=torch.float64, requires_grad=True)
     entered = factor[torch.from_numpy(network.layout.topology.target)]
     columns = (
         {attribute: torch.from_numpy(numbers(table, attribute, role)) * by} if attribute in table else None
         for table, role, by in ((links, "link", factor), (turns, "turn", entered))
     )
-    return network.with_columns(*columns)
-
-
-@torch.enable_grad()
-def responds(model: RouteChoiceModel, located: Located, network: Network) -> bool:
-    """Whether a frozen model's utilities depend on those columns of the network that carry gradients."""
-    return any(tensor.requires_grad for tensor in model.utilities(network, located.pairs).tensors().values())
+    network = network.with_columns(*columns)
+    if not any(tensor.requires_grad for tensor in model.utilities(network, located.pairs).tensors().values()):
+        raise InputError(
+            f"The model does not use '{attribute}', so a change in it could not change any route. "
+            "Add it to reward.features, or name the column that the model does use."
+        )
+    return network, factor

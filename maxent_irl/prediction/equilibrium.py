@@ -1,23 +1,22 @@
 """Markovian traffic equilibrium (Baillon and Cominetti 2008)."""
 
-import warnings
+from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
-import torch
 
-from maxent_irl.errors import InputError
+from maxent_irl.errors import ConvergenceError, InputError
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.demand import Demand
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
 from maxent_irl.prediction.congestion import BPR
-from maxent_irl.prediction.elasticity import responds, scaled
+from maxent_irl.prediction.elasticity import sensitive
 from maxent_irl.prediction.loading import Loading, frozen, load
 from maxent_irl.prediction.located import Located, locate
 from maxent_irl.prediction.predict import Prediction
@@ -28,18 +27,17 @@ class Equilibrium(Prediction):
     """The prediction at congested times. Its analyses hold those times fixed.
 
     Attributes:
-        converged: whether ``gap`` is within the tolerance.
         gap: Σ x |t(x) − t| / Σ x t(x), for the times t that travellers chose by and the flows x that result.
         history: the ``gap`` at each ``loading``.
         network: the network with the times t, for ``simulate``.
     """
 
     def __init__(
-        self, model: RouteChoiceModel, located: Located, loading: Loading, bpr: BPR, gaps: list[float], tolerance: float
+        self, model: RouteChoiceModel, located: Located, loading: Loading, bpr: BPR, gaps: list[float]
     ) -> None:
         super().__init__(model, located, loading)
         self._times, self.network = bpr.times(loading.links), located.network.roads
-        self.gap, self.converged = min(gaps), min(gaps) <= tolerance
+        self.gap = gaps[-1]
         self.history = pd.DataFrame({"loading": np.arange(1, len(gaps) + 1), "gap": gaps})
 
     @cached_property
@@ -72,57 +70,46 @@ def assign(
         time: the column of the links that congestion raises.
         capacity: the feature that gives each link's capacity, in the units of the demand.
         tolerance: the relative gap at which to stop.
-        max_loadings: after so many, the best point is returned with a warning and ``converged`` false.
+        max_loadings: after so many loadings of the demand, a ``ConvergenceError`` is raised.
         callback: called with the number of each loading and its gap.
     """
-    return equilibrate(frozen(model), locate(demand, network), time, capacity, tolerance, max_loadings, callback)
+    return Assignment(time, capacity, tolerance, max_loadings, callback).solve(frozen(model), locate(demand, network))
 
 
-def equilibrate(
-    model: RouteChoiceModel,
-    located: Located,
-    time: str,
-    capacity: str,
-    tolerance: float,
-    max_loadings: int,
-    callback: Callable[[int, float], None] | None,
-) -> Equilibrium:
-    bpr = BPR.of(located.network.roads, time, capacity)
-    _check(model, located, time, tolerance, max_loadings)
-    latest: dict = {}
+@dataclass(frozen=True)
+class Assignment:
+    """The settings of ``assign``."""
 
-    def flows(times: np.ndarray) -> np.ndarray:
-        congested = replace(located, network=located.network.with_columns({time: times}))
-        latest.update(located=congested, loading=load(model, congested))
-        return latest["loading"].links
+    time: str
+    capacity: str
+    tolerance: float
+    max_loadings: int
+    callback: Callable[[int, float], None] | None
 
-    gaps: list[float] = []
-    for point in islice(iterates(flows, bpr), max_loadings):
-        gaps.append(relative_gap(point, bpr))
-        if gaps[-1] == min(gaps):
-            best = dict(latest)
-        if callback is not None:
-            callback(len(gaps), gaps[-1])
-        if gaps[-1] <= tolerance:
-            break
-    else:
-        warnings.warn(
-            f"No equilibrium was reached: after {max_loadings} loadings the gap is {min(gaps):.3g}, not {tolerance:g}. "
-            "Raise max_loadings or tolerance, and check that utility falls as time rises.",
-            stacklevel=3,
-        )
-    return Equilibrium(model, best["located"], best["loading"], bpr, gaps, tolerance)
+    def __post_init__(self) -> None:
+        if not isinstance(self.tolerance, Real) or not 0 < self.tolerance < 1:
+            raise InputError(f"tolerance cannot be {self.tolerance!r}. Give a small positive number, such as 1e-6.")
+        if not isinstance(self.max_loadings, Integral) or self.max_loadings < 1:
+            raise InputError(f"max_loadings cannot be {self.max_loadings!r}. Give a whole number of 1 or more.")
 
+    def solve(self, model: RouteChoiceModel, located: Located) -> Equilibrium:
+        bpr = BPR.of(located.network.roads, self.time, self.capacity)
+        sensitive(model, located, self.time)
+        latest: deque[tuple[Located, Loading]] = deque(maxlen=1)
 
-def _check(model: RouteChoiceModel, located: Located, time: str, tolerance: float, max_loadings: int) -> None:
-    if not isinstance(tolerance, Real) or not 0 < tolerance < 1:
-        raise InputError(f"tolerance cannot be {tolerance!r}. Give a small positive number, such as 1e-6.")
-    if not isinstance(max_loadings, Integral) or max_loadings < 1:
-        raise InputError(f"max_loadings cannot be {max_loadings!r}. Give a whole number of 1 or more.")
-    with torch.enable_grad():
-        probe = scaled(located.network, time, torch.ones(located.network.roads.num_links, requires_grad=True))
-    if not responds(model, located, probe):
-        raise InputError(
-            f"The model does not use '{time}', so congestion could not change any route. "
-            "Add it to reward.features, or set time to the column that the model does use."
+        def flows(times: np.ndarray) -> np.ndarray:
+            congested = replace(located, network=located.network.with_columns({self.time: times}))
+            latest.append((congested, load(model, congested)))
+            return latest[0][1].links
+
+        gaps: list[float] = []
+        for point in islice(iterates(flows, bpr), self.max_loadings):
+            gaps.append(relative_gap(point, bpr))
+            if self.callback is not None:
+                self.callback(len(gaps), gaps[-1])
+            if gaps[-1] <= self.tolerance:
+                return Equilibrium(model, *latest[0], bpr, gaps)
+        raise ConvergenceError(
+            f"No equilibrium was reached: in {len(gaps)} loadings the gap fell to {min(gaps):.3g}, not "
+            f"{self.tolerance:g}. Raise max_loadings or tolerance, and check that utility falls as time rises."
         )

@@ -35,6 +35,18 @@ class Located:
         """The volumes that use the network."""
         return np.where(self.intrazonal, 0.0, self.volume)
 
+    def routed(self, values: np.ndarray) -> np.ndarray:
+        return (values > -np.inf) & ~self.intrazonal
+
+    def unrouted(self, values: np.ndarray) -> pd.DataFrame:
+        reason = pd.Categorical.from_codes(self.intrazonal.astype(np.int8), ["no route", "intrazonal"])
+        return self.by_pair(demand=self.volume, reason=reason)[~self.routed(values) & (self.volume > 0)]
+
+    def totals(self, values: np.ndarray) -> dict[str, float]:
+        routed, inside = self.routed(values), self.intrazonal
+        parts = {"demand": slice(None), "routed": routed, "intrazonal": inside, "no_route": ~routed & ~inside}
+        return {name: float(self.volume[rows].sum()) for name, rows in parts.items()}
+
     def link_flows(self, turns: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The flow on each real link, from that on all turns and the number of trips of each pair."""
         size = self.network.num_links

@@ -72,20 +72,16 @@ class Prediction:
     @cached_property
     def unrouted(self) -> pd.DataFrame:
         """The ``demand`` that is on no link, and the ``reason``: ``intrazonal`` or ``no route``."""
-        located = self._located
-        reason = pd.Categorical.from_codes(located.intrazonal.astype(np.int8), ["no route", "intrazonal"])
-        return located.by_pair(demand=located.volume, reason=reason)[~self._routed & (located.volume > 0)]
+        return self._located.unrouted(self._loading.values)
 
     @cached_property
     def _routed(self) -> np.ndarray:
-        return (self._loading.values > -np.inf) & ~self._located.intrazonal
+        return self._located.routed(self._loading.values)
 
     @property
     def totals(self) -> dict[str, float]:
         """All ``demand``, and its parts: ``routed``, ``intrazonal`` and ``no_route``."""
-        volume, inside = self._located.volume, self._located.intrazonal
-        parts = {"routed": self._routed, "intrazonal": inside, "no_route": ~self._routed & ~inside}
-        return {"demand": float(volume.sum())} | {name: float(volume[rows].sum()) for name, rows in parts.items()}
+        return self._located.totals(self._loading.values)
 
     def expected(self, features: Sequence[str]) -> pd.DataFrame:
         """The expected sum of each feature over one trip, for each pair that has a route.

@@ -76,10 +76,10 @@ class Scenario:
         *,
         covariance: pd.DataFrame | None = None,
     ) -> Comparison:
-        """Predict without and with the changes. ``covariance`` adds intervals for the differences."""
+        """Predict without and with the changes. ``covariance`` adds intervals, also for the differences."""
         model = frozen(model)
         both = [locate_demand(demand, case, network) for case in (network, self.apply(network))]
-        before, after = (Prediction(model, located, load(model, located)) for located in both)
+        before, after = (Prediction(model, located, load(model, located), covariance) for located in both)
         return Comparison(before, after, covariance)
 
     def _link_changes(self, network: Network, nodes: pd.DataFrame | None) -> pd.DataFrame:

@@ -45,14 +45,13 @@ def simulate(
             no link). In a mixed model that holds within each draw.
     """
     model, located, rng = frozen(model), locate(demand, network), generator(seed)
-    routable = model.values(located.network, located.pairs).isfinite().numpy() & ~located.intrazonal
-    if not (volume := located.volume * routable).any():
+    values = model.values(located.network, located.pairs).numpy()
+    totals, volume = located.totals(values), located.volume * located.routed(values)
+    if not totals["routed"]:
         raise InputError("None of the demand can be routed. Check its origins and destinations, and the network.")
-    if lost := located.volume[~routable].sum():
-        inside = located.volume[located.intrazonal].sum()
-        warnings.warn(
-            f"Not simulated: {inside:g} of intrazonal demand and {lost - inside:g} without a route.", stacklevel=3
-        )
+    if totals["intrazonal"] or totals["no_route"]:
+        left_out = "Not simulated: {intrazonal:.10g} of intrazonal demand and {no_route:.10g} without a route."
+        warnings.warn(left_out.format(**totals), stacklevel=3)
     rows = _rows_of_trips(volume, count, rng)
     routes = sample_routes(model, located.network, located.pairs.take(rows), rng, cycles)
     table = located.table.iloc[rows].drop(columns=["demand", "trip_id", "weight"], errors="ignore")

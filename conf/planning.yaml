@@ -1,0 +1,16 @@
+# The keys that predict and assign share. docs/prediction.md explains them.
+scenario:
+  close: []  # The ids of links to close.
+  ban: []  # Turns to ban: [[from, to], ...].
+  links: null  # A table of links to alter or add.
+  turns: null  # A table of turns to alter or add.
+  nodes: null  # A table of nodes to alter or add.
+gis: null  # Also write the flows as a layer of this name, ending in .gpkg or .geojson.
+expected: []  # Features to add up over each pair's trip.
+select_link: []  # The ids of links whose users to trace.
+routes:  # The routes of one pair.
+  origin: null
+  destination: null
+  traveller: null  # Where travellers differ, one of them: {income: 2}.
+  count: 10  # How many of the likeliest to list.
+  given: []  # Other routes to list: [[link, link, ...], ...].

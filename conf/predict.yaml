@@ -1,0 +1,10 @@
+defaults:
+  - common
+  - modelling
+  - planning
+  - _self_
+
+intervals: false  # Add 95% intervals from the covariance of the fit.
+elasticities:  # Of the flow on one link, to a column of each link.
+  link: null
+  attribute: null

@@ -1,0 +1,39 @@
+"""The demand of the verbs that predict, and the account of what became of it."""
+
+import logging
+
+from omegaconf import DictConfig, OmegaConf
+
+from maxent_irl.errors import InputError
+from maxent_irl.network.demand import Demand
+from maxent_irl.network.network import Network
+from maxent_irl.network.trips import Trips
+from maxent_irl.runners import data, models, saved_runs
+from maxent_irl.runners.composing import literal
+
+log = logging.getLogger(__name__)
+
+
+def load_travellers(cfg: DictConfig, network: Network) -> Demand | Trips:
+    """``data.demand``, or else ``data.trips``, or else the trips of the fit."""
+    if cfg.data.demand is None and cfg.data.trips is None and cfg.model is not None:
+        fitted = saved_runs.read_config(models.model_folder(cfg)).get("data", {}).get("trips")
+        OmegaConf.update(cfg, "data.trips", fitted and literal(fitted))
+    keys = data.pinned(cfg.data)
+    if keys["demand"] is not None:
+        return data.load_demand(cfg.data, network)
+    if data.describe(cfg.data).simulated:
+        log.info("No demand is given, so this uses that of the built-in example's simulated trips.")
+        return data.load_demand(cfg.data, network)
+    if keys["trips"] is None:
+        raise InputError("This needs a demand. Set data.demand=FILE, or data.trips=FILE for that of observed trips.")
+    log.info("No data.demand is given, so the demand is that of the trips in %s.", keys["trips"])
+    trips = data.load_trips(cfg.data, network)
+    if trips.skipped:
+        log.warning("%d bad trips are left out of it. The first: %s.", len(trips.skipped), trips.skipped[0])
+    return trips
+
+
+def print_totals(totals: dict[str, float]) -> None:
+    for name, value in totals.items():
+        print(f"{name.replace('_', ' '):<20}{value:>18,.10g}")

@@ -1,0 +1,89 @@
+from itertools import islice
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.special import expit
+
+import maxent_irl as irl
+from experiments.equilibrium import successive_averages
+from tests.prediction.model_kinds import plain, rows_of
+from tests.shared_data import shared
+from tests.small_networks import from_ends
+
+
+def timed(size):
+    return irl.RouteChoiceModel(irl.LinearReward({"travel_time": -size}), irl.SoftBellman(absorbing=True))
+
+
+def tntp(stem, **keys):
+    network = irl.read_network(shared(f"tntp/{stem}_net.tntp"), **keys)
+    return network, irl.read_demand(shared(f"tntp/{stem}_trips.tntp"), network)
+
+
+def two_roads(**columns):
+    network = from_ends([(0, 1), (0, 1)], **{"travel_time": [1.0, 2.0], "capacity": [3.0, 5.0]} | columns)
+    return network, rows_of(network, (0, 1, 10))
+
+
+@pytest.mark.parametrize("power", [0.5, 1, 4])
+def test_two_roads_match_a_root_finder(power):
+    def excess(x):
+        return 10 * expit(2 * (2 * (1 + ((10 - x) / 5) ** power) - (1 + (x / 3) ** power))) - x
+
+    result = irl.assign(timed(2), *two_roads(b=1.0, power=power))
+    assert result.flows["flow"][0] == pytest.approx(brentq(excess, 0, 10))
+    assert result.gap <= 1e-8
+    assert result.network.links["travel_time"].tolist() == pytest.approx(result.flows["travel_time"].tolist())
+
+
+def test_sioux_falls_matches_the_reference_and_beats_successive_averages():
+    case = timed(1), *tntp("SiouxFalls/SiouxFalls")
+    result = irl.assign(*case)
+    assert result.totals["total_travel_time"] == pytest.approx(7_433_602, abs=1)
+    assert result.flows["flow"][:4].tolist() == pytest.approx([4898.36, 8481.45, 4916.95, 6095.43], abs=0.01)
+    assert min(islice(successive_averages(*case), 2 * len(result.history))) > 1e4 * result.gap
+
+
+def test_anaheim_approaches_its_best_known_flows():
+    case, best = tntp("Anaheim/Anaheim"), irl.read_network(shared("tntp/Anaheim/Anaheim_flow.tntp")).links["volume"]
+    flows = [irl.assign(timed(size), *case, tolerance=1e-5).flows["flow"] for size in (3, 10, 100)]
+    distances = [np.abs(flow - best.to_numpy()).sum() / best.sum() for flow in flows]
+    assert distances[0] > 2 * distances[1] > 4 * distances[2]
+    assert distances[2] < 0.02
+
+
+def test_closing_the_braess_link_saves_time():
+    network, demand = tntp("Braess-Example/Braess")
+    results = [irl.assign(timed(1), case, demand) for case in (network, irl.Scenario(close=[4]).apply(network))]
+    assert [result.totals["total_travel_time"] / 6 for result in results] == pytest.approx([92, 83])
+
+
+def test_two_way_connectors_of_no_time_need_a_ban_on_u_turns():
+    with pytest.raises(irl.DivergenceError, match=r"data\.u_turns=false"):
+        irl.assign(timed(3), *tntp("Chicago-Sketch/ChicagoSketch"))
+    totals = irl.assign(timed(3), *tntp("Chicago-Sketch/ChicagoSketch", u_turns=False), tolerance=1e-2).totals
+    assert totals["routed"] + totals["intrazonal"] == pytest.approx(totals["demand"])
+
+
+def test_a_run_that_stops_short_is_an_error():
+    gaps = []
+    with pytest.raises(irl.ConvergenceError, match="in 3 loadings the gap fell to"):
+        irl.assign(timed(2), *two_roads(), max_loadings=3, callback=lambda _, gap: gaps.append(gap))
+    assert len(gaps) == 3
+
+
+@pytest.mark.parametrize(
+    ("model", "columns", "keys", "message"),
+    [
+        (plain(link_constant=-1), {}, {}, "does not use 'travel_time'"),
+        (timed(1), {"capacity": [0.0, 1.0]}, {}, "capacity is 0"),
+        (timed(1), {"b": -1.0}, {}, "b is negative"),
+        (timed(1), {}, {"time": "minutes"}, "column 'minutes'"),
+        (timed(1), {}, {"capacity": "lanes"}, "no feature 'lanes'"),
+        (timed(1), {}, {"tolerance": 0}, "tolerance cannot be"),
+    ],
+)
+def test_mistakes_are_named(model, columns, keys, message):
+    with pytest.raises(irl.InputError, match=message):
+        irl.assign(model, *two_roads(**columns), **keys)
