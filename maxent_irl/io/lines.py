@@ -36,14 +36,15 @@ def line_tables(layer: Layer, name: str, columns: Renames) -> SpatialTables:
             f"{name} should hold longitudes and latitudes, but has coordinates out of their range. "
             "Assign the layer its true reference system in a GIS, and export it again."
         )
-    has_nodes, notes = all(column in links for column in ENDS), []
+    has_nodes, notes = all(column in links for column in ENDS), links.attrs.get("notes", [])
     if not has_nodes:
-        links[list(ENDS)], notes = _end_nodes(geometry)
+        links[list(ENDS)], missed = _end_nodes(geometry)
+        notes += missed
     if "length" not in links:
         links["length"] = _lengths(geometry, crs).round(3)
     nodes = _node_table(links, geometry)
     links, more = with_directions(links, geometry.lengths, has_nodes)
-    links.attrs["notes"] = links.attrs.get("notes", []) + notes + more
+    links.attrs["notes"] = notes + more
     return SpatialTables(links, nodes, None, crs)
 
 

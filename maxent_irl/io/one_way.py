@@ -55,7 +55,7 @@ def _directions(links: pd.DataFrame, column: str) -> np.ndarray:
     codes = max(CODES, key=lambda codes: cells.isin(codes).sum())
     unclear = ~cells.isin(codes) if "b" in cells or "f" not in codes else np.ones(len(cells), bool)  # T may mean true.
     if unclear.any():
-        row = unclear.argmax()
+        row = int(unclear.argmax())
         raise InputError(
             f"{locate(links, row, 'link')}: {column} is '{links[column].iloc[row]}', whose meaning is unclear. "
             "Write 1 for one-way along the line, -1 for one-way against it, and 0 for two-way."

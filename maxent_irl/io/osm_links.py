@@ -79,7 +79,7 @@ def _continuations(extract: Extract, pieces: list[Piece], stops: set[int]) -> di
     for piece in pieces:
         leaving[piece.nodes[0]].append(piece)
         entering[piece.nodes[-1]].append(piece)
-    following = {}
+    following: dict[Piece, Piece] = {}
     for node, ins in entering.items():
         outs = leaving[node]
         classes = {extract.ways[piece.way].tags["highway"] for piece in ins + outs}

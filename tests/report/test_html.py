@@ -1,0 +1,113 @@
+import json
+import re
+from base64 import b64decode
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import maxent_irl as irl
+from tests.report.fits import FEATURES, drawn_trips, fitted, grid
+
+
+@pytest.fixture
+def report(tmp_path):
+    def write(*args, **kwargs):
+        irl.write_report(tmp_path / "report.html", *args, **kwargs)
+        return (tmp_path / "report.html").read_text(encoding="utf-8")
+
+    return write
+
+
+def columns(page):
+    data = json.loads(re.search(r'id="data">(.*?)</script>', page)[1])
+    return {name: np.frombuffer(b64decode(text), "<f4") for name, text in data["columns"].items()}
+
+
+def test_flows_and_utilities_are_those_of_a_choice_between_two_routes(report):
+    links = pd.DataFrame(
+        {"link_id": list("sabt"), "from_node_id": [0, 1, 1, 2], "to_node_id": [1, 2, 2, 3], "length": [1, 1, 2, 1]}
+    )
+    network = irl.Network(links, pd.DataFrame({"node_id": range(4), "x_coord": range(4), "y_coord": 0}))
+    trips = irl.Trips(network, ["sat", "sbt"], pd.DataFrame({"weight": [6, 4]}))
+    shown = columns(report(*fitted(network, trips, fixed={"length": -np.log(3), "u_turn": 0})))
+    assert shown["observed"].tolist() == [10, 6, 4, 10]
+    assert shown["predicted"] == pytest.approx([10, 7.5, 2.5, 10])
+    assert shown["utility"] == pytest.approx(-np.log([np.nan, 3, 9, 3]), nan_ok=True)
+
+
+def test_intervals_credit_and_simulation_are_stated(report):
+    result, *rest = fitted(grid())
+    page = report(result, *rest, credit="© Someone", simulated=True, true_coefficients=FEATURES)
+    estimate, error = result.parameters.loc["length", ["estimate", "robust_std_err"]]
+    assert f"{estimate - 1.96 * error:#.4g} to {estimate + 1.96 * error:#.4g}".replace("-", "−") in page
+    assert all(text in page for text in ("© Someone", "trips are simulated", "(fixed)", "<th>True</th>"))
+    assert "simulated" not in report(result, *rest)
+    assert not re.search(r"https?:|\bsrc=|\bhref=|url\(", page)
+
+
+def test_a_failed_fit_says_so_first(report):
+    result, *rest = fitted(grid())
+    assert "did not converge" not in report(result, *rest)
+    assert "did not converge" in report(replace(result, converged=False), *rest).partition("</header>")[0]
+
+
+def linear():
+    return irl.LinearReward(FEATURES)
+
+
+MODELS = {
+    "nested": lambda: irl.RouteChoiceModel(irl.NestedReward(linear(), ["out_degree"])),
+    "cross_nested": lambda: irl.RouteChoiceModel(irl.CrossNestedReward(linear(), ["out_degree"], ["length"])),
+    "mixed": lambda: irl.RouteChoiceModel(irl.MixedReward(linear(), {"length": 0.1}, draws=4)),
+    "regret": lambda: irl.RouteChoiceModel(irl.RegretReward(FEATURES)),
+    "discounted": lambda: irl.RouteChoiceModel(linear(), irl.SoftBellman(discount=0.9)),
+    "bounded": lambda: irl.RouteChoiceModel(linear(), irl.SoftBellman(horizon=30)),
+    "link_size": lambda: irl.RouteChoiceModel(irl.LinearReward(FEATURES | {"link_size": -0.2}), preset=FEATURES),
+    "local": lambda: irl.RouteChoiceModel(irl.LocalReward(linear(), irl.LinearReward({"destination_angle": 0.1}))),
+}
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_every_kind_of_model_gets_flows_that_start_and_end_where_the_trips_do(report, kind):
+    network, model = grid(), MODELS[kind]()
+    trips = drawn_trips(network)
+    shown = columns(report(irl.fit(model, network, trips, fixed=model.coefficients), model, network, trips))
+    gap, junctions = shown["predicted"] - shown["observed"], network.junctions
+    assert np.bincount(junctions.head, gap) == pytest.approx(np.bincount(junctions.tail, gap), abs=1e-3)
+    assert np.isfinite(shown["utility"]).all()
+
+
+class Unnamed(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(2, 1)
+
+    def forward(self, network):
+        return -2 - self.layer(network.features(["length", "u_turn"]))[:, 0].exp()
+
+
+def test_a_neural_reward_without_coefficients_on_a_network_without_coordinates(report):
+    torch.manual_seed(0)
+    network, model = grid(coordinates=False), irl.RouteChoiceModel(Unnamed())
+    trips = drawn_trips(network)
+    page = report(irl.fit(model, network, trips, optimizer=irl.Training(epochs=3)), model, network, trips)
+    for text in ("no named coefficients", "no coordinates", '"validation"'):
+        assert text in page
+    assert "did not converge" not in page
+
+
+def test_trips_that_the_fit_skipped_are_listed_and_not_counted(report):
+    network = grid()
+    trips, model = irl.Trips(network, [[0, 1], [0, 1, 2]]), irl.RouteChoiceModel(linear(), irl.SoftBellman(horizon=2))
+    page = report(irl.fit(model, network, trips, fixed=FEATURES, bad_trips="skip"), model, network, trips)
+    assert columns(page)["observed"].sum() == 2
+    assert "Trips left out: 1" in page
+
+
+def test_the_result_of_other_trips_is_refused(report):
+    result, model, network, trips = fitted(grid())
+    with pytest.raises(irl.InputError, match="other trips"):
+        report(result, model, network, trips[:2])
