@@ -53,9 +53,10 @@ class Schema:
     def require(self, frame: pd.DataFrame, *columns: str) -> None:
         for column in columns:
             if column not in frame:
+                unsplit = " If its fields are not told apart, set data.separator." * (frame.shape[1] == 1)
                 raise InputError(
                     f"{source(frame, self.role)} has no column {column}: its header is {listing(frame.columns, 20)}. "
-                    f"Add the column, or say which one it is with {self.hint(column)}."
+                    f"Add the column, or say which one it is with {self.hint(column)}.{unsplit}"
                 )
 
     def rename(self, header: Sequence[object], renames: Renames, place: str) -> list[str]:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from maxent_irl.errors import InputError
-from maxent_irl.io.columns import Schema, name_key
+from maxent_irl.io.columns import Schema
 from maxent_irl.io.files import existing, suffix
 from maxent_irl.io.omx import read_omx
 from maxent_irl.io.table import Cells, TableOptions, read_cells, read_table
+from maxent_irl.io.table_grid import TOTALS
 from maxent_irl.io.table_numbers import is_number
 from maxent_irl.io.tntp import TntpFile, is_tntp
 from maxent_irl.network import tables
@@ -80,6 +81,11 @@ def _read_table_or_matrix(source: object, options: TableOptions) -> pd.DataFrame
     cells = read_cells(source, DEMAND, options)
     if not options.columns and _is_matrix(cells.frame):
         return _from_matrix(cells, options)
+    if all(map(is_number, cells.frame.columns)):
+        raise InputError(
+            f"{tables.source(cells.frame, 'demand')} has no header. Start it with origin,destination,demand; or, for "
+            "a matrix, put the ids above the columns and before the rows, and leave the corner empty."
+        )
     table = cells.named(DEMAND, options).typed(DEMAND, options)
     DEMAND.require(table, "origin", "destination", "demand")
     return table
@@ -94,15 +100,11 @@ def _same(rows: pd.Index | pd.Series, columns: pd.Index) -> bool:
 
 
 def _is_matrix(frame: pd.DataFrame) -> bool:
-    """A matrix has the ids of its rows above its columns; or numbers there, and a corner that is none."""
-    if frame.shape[1] < 2:
+    """Above its columns, a matrix has numbers or the ids of its rows. A number in the corner means no header."""
+    if frame.shape[1] < 2 or is_number(frame.columns[0]):
         return False
-    corner, labels = frame.columns[0], frame.columns[1:]
-    if name_key(labels[-1]) in ("total", "sum", "all"):
-        labels = labels[:-1]
-    return _same(frame.iloc[:, 0], labels) or (
-        len(labels) > 0 and all(map(is_number, labels)) and not is_number(corner)
-    )
+    labels = frame.columns[1 : -1 if str(frame.columns[-1]).lower() in TOTALS else None]
+    return len(labels) > 0 and (all(map(is_number, labels)) or _same(frame.iloc[:, 0], labels))
 
 
 def _from_matrix(cells: Cells, options: TableOptions) -> pd.DataFrame:
