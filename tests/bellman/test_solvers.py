@@ -171,6 +171,15 @@ def test_warm_starts_and_a_spent_memory_budget_change_nothing(monkeypatch):
         torch.testing.assert_close((found, gradients(found, utilities)), (values, slopes), rtol=0, atol=1e-9)
 
 
+def test_factors_that_are_not_kept_are_made_again(monkeypatch):
+    network = grid(5)
+    trips, utilities = random_walks(network, 40, longest=20), random_utilities(network, "logit", 0, draws=(3,))
+    utilities = utilities.map(lambda _, turn: turn * torch.tensor([[1], [200], [2]]))
+    expected = gradients(log_prob(network, trips, utilities), utilities)
+    monkeypatch.setattr("maxent_irl.bellman.solvers.linear.MOST_BYTES_KEPT", 0)
+    assert torch.equal(gradients(log_prob(network, trips, utilities), utilities), expected)
+
+
 def test_an_unfinished_inner_solve_raises(monkeypatch):
     network = grid(4)
     monkeypatch.setattr("maxent_irl.bellman.solvers.newton.MOST_STEPS", 2)

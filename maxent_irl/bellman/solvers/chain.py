@@ -20,7 +20,7 @@ class Chain:
         self.topology, self.probability, self._order = topology, probability, backward_order(topology)
         self._weights = probability.contiguous().numpy(force=True)
         if self._order is None:
-            self._factor = Factor(elimination(topology), self._weights)
+            self._factor = Factor.of(elimination(topology), self._weights)
             if not np.isfinite(self._factor.pivots).all():
                 raise ConvergenceError(
                     "Under this model some travellers circle almost for ever, so their flows cannot be computed. "

@@ -1,5 +1,7 @@
 """One factorisation of I − M, and the walks through it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from maxent_irl.bellman.kernels import factor, walk
@@ -9,14 +11,24 @@ from maxent_irl.bellman.solvers.ordering import Elimination
 from maxent_irl.bellman.solvers.threads import map_in_order
 
 
+@dataclass(frozen=True)
 class Factor:
     """The factor of I − M, where ``weights`` holds M by turn, in the ordinary or the extended range."""
 
-    def __init__(self, elimination: Elimination, weights: np.ndarray) -> None:
-        self.elimination, self.weights, self.extended = elimination, weights, np.iscomplexobj(weights)
-        self.entries = zeros(elimination.size, self.extended)
-        self.entries[elimination.turn_entry] = weights
-        factor.factorise(elimination.tree, self.entries, zeros(elimination.height, self.extended))
+    elimination: Elimination
+    weights: np.ndarray
+    entries: np.ndarray
+
+    @classmethod
+    def of(cls, elimination: Elimination, weights: np.ndarray) -> "Factor":
+        entries = zeros(elimination.size, np.iscomplexobj(weights))
+        entries[elimination.turn_entry] = weights
+        factor.factorise(elimination.tree, entries, zeros(elimination.height, np.iscomplexobj(weights)))
+        return cls(elimination, weights, entries)
+
+    @property
+    def extended(self) -> bool:
+        return np.iscomplexobj(self.weights)
 
     @property
     def pivots(self) -> np.ndarray:

@@ -4,6 +4,7 @@ Walks run in ordinary floating point. A batch in which that cannot be trusted is
 has no underflow or overflow, and in which a diverging cycle makes infinite only the values that depend on it.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -22,6 +23,8 @@ from maxent_irl.bellman.solvers.threads import map_in_order
 T = TypeVar("T")
 
 SMALLEST_SAFE_Z = 1e-280
+MOST_BYTES_KEPT = 300e6
+"""Factors beyond this are made again for the gradient."""
 
 
 def solve(problem: Problem, queries: Queries, log_exit_weights: Tensor | None = None) -> Tensor:
@@ -34,9 +37,9 @@ def solve(problem: Problem, queries: Queries, log_exit_weights: Tensor | None = 
     return _Values.apply(problem.utilities.turn, log_exit_weights, problem, tree, plan)
 
 
-@dataclass
+@dataclass(frozen=True)
 class _System:
-    """One class under one draw."""
+    """One class under one draw, which uses row ``row`` of the utilities."""
 
     elimination: Elimination
     plan: Batches
@@ -44,51 +47,46 @@ class _System:
     draw: int
     row: int
     threads: int
-    extended_batches: np.ndarray | None = None
-    factors: dict[bool, Factor] | None = None
 
     def _factor(self, utility: np.ndarray, extended: bool) -> Factor:
-        self.factors = self.factors or {}
-        if extended not in self.factors:
-            self.factors[extended] = Factor(self.elimination, from_logarithms(utility[self.row], extended))
-        return self.factors[extended]
+        return Factor.of(self.elimination, from_logarithms(utility[self.row], extended))
 
     def _walk(self, factor: Factor, batches: np.ndarray, log_exit_weights: np.ndarray) -> np.ndarray:
         weights = from_logarithms(log_exit_weights[self.draw], factor.extended)
         return walk_forward(self.elimination, factor.entries, self.plan, batches, weights, self.threads)
 
-    def forward(self, utility: np.ndarray, log_exit_weights: np.ndarray, values: np.ndarray) -> float:
-        """Write this system's values, and return its heaviest loop weight, capped at 1."""
-        plan, factor = self.plan, self._factor(utility, extended=False)
+    def forward(
+        self, utility: np.ndarray, log_exit_weights: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, list[Factor]]:
+        """Write this system's values. Returns the batches that needed the extended range, and the factors made."""
+        plan, factor, redone = self.plan, self._factor(utility, extended=False), self.batches
         # A term lost to underflow is below 1e-308 times two entries of (I − M)⁻¹, and no entry exceeds its row's sum.
         largest = factor.substitute(np.ones(len(self.elimination.order))).max()
-        self.extended_batches = self.batches
         if largest < SMALLEST_SAFE_Z**-0.5:
-            z = self._walk(factor, self.batches, log_exit_weights)
             queries = plan.queries(self.batches)
-            values[self.draw, queries] = to_logarithms(z[queries])
-            doubtful = z[queries] < SMALLEST_SAFE_Z * largest**2
-            if doubtful.any():
+            z = self._walk(factor, self.batches, log_exit_weights)[queries]
+            values[self.draw, queries] = to_logarithms(z)
+            if (doubtful := z < SMALLEST_SAFE_Z * largest**2).any():
                 doubtful &= _connected(self.elimination, plan, log_exit_weights.shape[1], self.threads)[queries]
-            self.extended_batches = np.unique(plan.of_query[queries][doubtful])
-        if len(self.extended_batches):
-            queries = plan.queries(self.extended_batches)
-            z = self._walk(self._factor(utility, extended=True), self.extended_batches, log_exit_weights)
-            values[self.draw, queries] = to_logarithms(z[queries])
-        return 1 - 1 / factor.pivots.max()
+            redone = np.unique(plan.of_query[queries][doubtful])
+        if not len(redone):
+            return redone, [factor]
+        queries, extended = plan.queries(redone), self._factor(utility, extended=True)
+        values[self.draw, queries] = to_logarithms(self._walk(extended, redone, log_exit_weights)[queries])
+        return redone, [factor, extended]
 
     def backward(
-        self, utility: np.ndarray, log_exit_weights: np.ndarray, values: np.ndarray, gradient: np.ndarray
+        self, redone: np.ndarray, kept: list[Factor], arrays: tuple[np.ndarray, ...]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives with respect to this system's utilities and exit weights."""
-        assert self.extended_batches is not None
-        value, slope, flows = values[self.draw], gradient[self.draw], None
-        ordinary = np.setdiff1d(self.batches, self.extended_batches) if len(self.extended_batches) else self.batches
-        for extended, batches in ((False, ordinary), (True, self.extended_batches)):
+        (utility, log_exit_weights, values, slopes), flows = arrays, None
+        ordinary = np.setdiff1d(self.batches, redone) if len(redone) else self.batches
+        for extended, batches in ((False, ordinary), (True, redone)):
             if not len(batches):
                 continue
-            factor, weights = self._factor(utility, extended), from_logarithms(log_exit_weights[self.draw], extended)
-            adjoints = _over_z(slope, value, extended)
+            factor = kept[extended] if kept else self._factor(utility, extended)
+            weights = from_logarithms(log_exit_weights[self.draw], extended)
+            adjoints = _over_z(slopes[self.draw], values[self.draw], extended)
             more = walk_backward(self.elimination, factor.entries, self.plan, batches, weights, adjoints, self.threads)
             flows = more if flows is None else flows + more
         assert flows is not None
@@ -119,16 +117,9 @@ def _systems(problem: Problem, tree: Elimination, plan: Batches) -> list[_System
     ]
 
 
-def _each(work: Callable[[_System], T], systems: list[_System]) -> Iterator[T]:
-    """Many systems take a thread each and keep no factor; a few share the threads, one after the other."""
-
-    def run(system: _System) -> T:
-        result = work(system)
-        if len(systems) > 1:
-            system.factors = None
-        return result
-
-    return map(run, systems) if systems[0].threads > 1 else map_in_order(run, systems)
+def _each(work: Callable[[int], T], systems: list[_System]) -> Iterator[T]:
+    """Many systems take a thread each; a few share the threads, one after the other."""
+    return (map if systems[0].threads > 1 else map_in_order)(work, range(len(systems)))
 
 
 class _Values(torch.autograd.Function):
@@ -138,25 +129,33 @@ class _Values(torch.autograd.Function):
     ) -> Tensor:
         values, systems = np.empty((problem.num_draws, len(plan.of_query))), _systems(problem, tree, plan)
         arrays = utility.numpy(force=True), log_exit_weights.numpy(force=True), values
-        loops = list(_each(lambda system: system.forward(*arrays), systems))
-        extended = sum(len(system.extended_batches) for system in systems if system.extended_batches is not None)
-        problem.diagnostics.record("heaviest_loop", np.nan_to_num(loops, nan=1).max())
-        problem.diagnostics.record("extended_range_share", extended / (len(plan.cost) * problem.num_draws))
+        room, kept = MOST_BYTES_KEPT * any(ctx.needs_input_grad), []
+        ctx.systems, ctx.redone, ctx.owners = systems, [], []
+        for index, (redone, factors) in enumerate(_each(lambda i: systems[i].forward(*arrays), systems)):
+            ctx.redone.append(redone)
+            problem.diagnostics.record("heaviest_loop", np.nan_to_num(1 - 1 / factors[0].pivots.max(), nan=1))
+            if (room := room - sum(factor.entries.nbytes for factor in factors)) >= 0:
+                kept += [torch.from_numpy(array) for factor in factors for array in (factor.weights, factor.entries)]
+                ctx.owners += [index] * len(factors)
+        problem.diagnostics.record("extended_range_share", sum(map(len, ctx.redone)) / len(plan.cost) / len(values))
         result = torch.from_numpy(values)
-        ctx.save_for_backward(utility, log_exit_weights, result)
-        ctx.systems = systems
+        ctx.save_for_backward(utility, log_exit_weights, result, *kept)  # As tensors, so that checkpointing frees them.
         return result
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple:
-        utility, log_exit_weights, values = (tensor.numpy(force=True) for tensor in ctx.saved_tensors)
+        utility, log_exit_weights, values, *kept = (tensor.numpy(force=True) for tensor in ctx.saved_tensors)
+        systems, factors = ctx.systems, defaultdict(list)
+        for owner, weights, entries in zip(ctx.owners, kept[::2], kept[1::2], strict=True):
+            factors[owner].append(Factor(systems[owner].elimination, weights, entries))
         # Walks see a gradient of size 1, so that dividing it by z cannot overflow.
-        slope = np.where(np.isfinite(values), gradient.numpy(force=True), 0)
-        size = max(slope.max(), -slope.min()) or 1.0
-        arrays = utility, log_exit_weights, values, slope / size
+        slopes = np.where(np.isfinite(values), gradient.numpy(force=True), 0)
+        size = max(slopes.max(), -slopes.min()) or 1.0
+        arrays = utility, log_exit_weights, values, slopes / size
+        results = _each(lambda i: systems[i].backward(ctx.redone[i], factors.get(i, []), arrays), systems)
         counts, exit_flows = np.zeros(utility.shape), np.zeros(log_exit_weights.shape)
-        for system, (turns, exits) in zip(ctx.systems, _each(lambda s: s.backward(*arrays), ctx.systems), strict=True):
+        for system, (turns, exits) in zip(systems, results, strict=True):
             counts[system.row] += size * turns
             exit_flows[system.draw] += size * exits
         return torch.from_numpy(counts), torch.from_numpy(exit_flows), None, None, None

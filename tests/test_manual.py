@@ -1,0 +1,67 @@
+"""Runs the examples in the README and the manual, and follows their links.
+
+The blocks of a page run in order in one empty folder, the Python ones in one namespace. A block right after the
+comment `<!-- not run: reason -->` is left out.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import maxent_irl as irl
+from tests.shared_data import ROOT, shared
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- not run: [^\n]*-->\s*)?^```(\w*)\n(.*?)^```$", re.S | re.M)
+
+
+def examples(page, language=("python", "sh")):
+    return [(kind, code) for skip, kind, code in BLOCK.findall(page.read_text()) if kind in language and not skip]
+
+
+def marks(page):
+    """Each command starts a new interpreter, so pages with many are left to the full run."""
+    commands = sum(code.count("maxent-irl ") for _, code in examples(page, ("sh",)))
+    return [pytest.mark.slow] if commands > 1 else []
+
+
+@pytest.mark.parametrize("page", [pytest.param(p, id=p.name, marks=marks(p)) for p in PAGES if examples(p)])
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DATA", str(ROOT))
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.syspath_prepend(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for kind, code in examples(page):
+        if "DATA" in code:
+            shared(".")
+        if kind == "python":
+            exec(compile(code, str(page), "exec"), namespace)
+        else:
+            done = subprocess.run(["bash", "-euo", "pipefail", "-c", code], capture_output=True, text=True)
+            assert done.returncode == 0, code + done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", BLOCK.sub("", page.read_text())):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)$", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_every_public_name_exists_and_is_in_the_manual():
+    manual = (CHECKOUT / "docs" / "architecture.md").read_text()
+    assert [name for name in irl.__all__ if getattr(irl, name) is None or f"`{name}`" not in manual] == []
