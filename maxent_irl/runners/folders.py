@@ -41,8 +41,6 @@ class RunFolder:
     """
 
     def __init__(self, output: str | None, verb: str, keys: dict[str, Any], *, overwrite: bool, resume: bool) -> None:
-        if resume and output is None:
-            raise InputError("resume=true needs the folder of the run. Set output=FOLDER.")
         self.output, self.verb, self.overwrite, self.resume = output, verb, overwrite, resume
         self.keys = json.loads(json.dumps(keys))
         self.is_done, self._keep_draft = False, False

@@ -21,8 +21,7 @@ T = TypeVar("T")
 
 
 def run_job(verb: str, cfg: DictConfig, output: str | None) -> float | None:
-    """Do the work in the folder ``output``, and return the score."""
-    check(verb, cfg)
+    """Do the work in the folder ``output``, and return the score. ``cfg`` has passed ``check``."""
     keys = {key: value for key, value in flatten(settings.plain(cfg)).items() if key not in settings.NOT_OF_THE_RESULT}
     folder = RunFolder(output, verb, keys, overwrite=cfg.overwrite, resume=cfg.resume)
     with ExitStack() as stack:

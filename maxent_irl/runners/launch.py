@@ -1,5 +1,7 @@
 """From a command line to one job or a sweep of them."""
 
+import logging
+
 from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
@@ -8,9 +10,11 @@ from omegaconf import DictConfig, OmegaConf
 from maxent_irl.errors import InputError
 from maxent_irl.runners import settings
 from maxent_irl.runners.composing import Loader
-from maxent_irl.runners.job import run_job
+from maxent_irl.runners.job import check, run_job
 from maxent_irl.runners.overrides import parse, quoted, spelt_out
 from maxent_irl.runners.sweep import run_sweep
+
+log = logging.getLogger(__name__)
 
 GROUPS = ("data", "reward", "optimizer")
 
@@ -40,25 +44,37 @@ class Command:
 
     def run(self, multirun: bool) -> int:
         cfg = self._compose()
-        if multirun or cfg.hydra.mode == RunMode.MULTIRUN:
-            return run_sweep(self.verb, self.hydra, self.name, self.overrides, cfg, _output(cfg, "hydra.sweep.dir"))
-        for line in self.overrides:
-            if parse(line).is_sweep_override():
-                raise InputError(
-                    f"{line} has several values. Add --multirun to sweep over them, or write a list: [a,b]."
-                )
-        if {cfg.hydra.runtime.choices[f"hydra/{part}"] for part in ("launcher", "sweeper")} != {"basic"}:
-            raise InputError("A launcher or sweeper works only in a sweep. Add --multirun.")
+        is_sweep = multirun or cfg.hydra.mode == RunMode.MULTIRUN
+        if not is_sweep:
+            self._check_single(cfg)
         HydraConfig.instance().set_config(cfg)
         try:
-            output = _output(cfg, "hydra.run.dir")
-            run_job(self.verb, self.hydra.get_sanitized_cfg(cfg, "job"), output)
+            keys = self.hydra.get_sanitized_cfg(cfg.copy(), "job")
+            check(self.verb, keys)
+            output = _output(cfg, "hydra.sweep.dir" if is_sweep else "hydra.run.dir")
+            if is_sweep:
+                return run_sweep(self.verb, self.hydra, self.name, self.overrides, cfg, output)
+            run_job(self.verb, keys, output)
+            return 0
         finally:
             HydraConfig.instance().cfg = None
-        return 0
+
+    def _check_single(self, cfg: DictConfig) -> None:
+        if swept := [line for line in self.overrides if parse(line).is_sweep_override()]:
+            raise InputError(f"{swept[0]} has several values. Add --multirun to sweep them, or write a list: [a,b].")
+        if {cfg.hydra.runtime.choices[f"hydra/{part}"] for part in ("launcher", "sweeper")} != {"basic"}:
+            raise InputError("A launcher or sweeper works only in a sweep. Add --multirun.")
+        for key in map(settings.key_of, cfg.hydra.overrides.hydra):
+            if key not in ("hydra.run.dir", "hydra.mode", "hydra.searchpath"):
+                log.warning("%s has no effect outside a sweep.", key)
 
 
 def _output(cfg: DictConfig, alias: str) -> str | None:
     """``output``, for which Hydra's own key may stand."""
     output, other = settings.path(cfg, "output"), settings.path(cfg, alias)
-    return other if output is None and other != "." else output
+    if other != "." and output not in (None, other):
+        log.warning("%s has no effect, since output is set.", alias)
+    output = other if output is None and other != "." else output
+    if output is None and cfg.resume:
+        raise InputError("resume=true needs the folder of the run. Set output=FOLDER.")
+    return output

@@ -125,6 +125,8 @@ def inert(value: Any) -> Any:
 
 
 def _check_unchanged(cfg: DictConfig, folder: Path, inherited: list[str]) -> None:
+    if cfg.data.root is not None and not os.path.lexists(os.path.expanduser(str(cfg.data.root))):  # noqa: PTH111
+        raise InputError(f"There is no folder {cfg.data.root}. Set data.root to where the data of {folder} are now.")
     files = data.pinned(cfg.data)
     now = checksums({key: files[key] for key in inherited})
     for name, digest in read_results(folder).get("checksums", {}).items():

@@ -17,11 +17,14 @@ def plain(node: Any) -> Any:
     return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else node
 
 
+def key_of(line: str) -> str:
+    """The dotted key of an override, or of the place that its group fills."""
+    return line.partition("=")[0].lstrip("+~").rpartition("@")[2].replace("/", ".")
+
+
 def _typed() -> dict[str, str]:
-    lines = OmegaConf.to_container(HydraConfig.get().overrides.task) if HydraConfig.initialized() else []
-    assert isinstance(lines, list)
-    pairs = (line.partition("=") for line in lines)
-    return {key.lstrip("+~").rpartition("@")[2].replace("/", "."): value for key, _, value in pairs}
+    lines: Any = OmegaConf.to_container(HydraConfig.get().overrides.task) if HydraConfig.initialized() else []
+    return {key_of(line): line.partition("=")[2] for line in lines}
 
 
 def typed_keys() -> list[str]:

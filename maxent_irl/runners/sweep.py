@@ -2,7 +2,7 @@
 
 import csv
 import json
-import math
+import logging
 import sys
 import traceback
 from collections.abc import Iterator
@@ -22,29 +22,29 @@ from maxent_irl.runners import messages, settings
 from maxent_irl.runners.composing import Loader
 from maxent_irl.runners.folders import RunFolder
 from maxent_irl.runners.job import check, run_job
+from maxent_irl.runners.overrides import parse
 
 TABLE = "sweep.csv"
 OUTCOME = ".outcome.json"
 KILLED = "The job was stopped before it finished."
+
+logging.getLogger("hydra_plugins").addHandler(logging.NullHandler())  # Jobs report their own failures.
 
 
 def run_sweep(verb: str, hydra: Hydra, name: str, overrides: list[str], cfg: DictConfig, output: str | None) -> int:
     """Run every job, write ``sweep.csv``, and return 1 if any of them failed."""
     if messages.is_distributed():
         raise InputError("A sweep cannot run under torchrun. Use a launcher: hydra/launcher=joblib or submitit_slurm.")
-    HydraConfig.instance().set_config(cfg)
-    try:
-        check(verb, hydra.get_sanitized_cfg(cfg.copy(), "job"))
-    finally:
-        HydraConfig.instance().cfg = None
-    again = settings.flag(cfg, "overwrite") or settings.flag(cfg, "resume")
-    with RunFolder(output, "sweep", {}, overwrite=again, resume=cfg.resume and output is None) as folder:
+    if cfg.hydra.job.chdir:
+        raise InputError("hydra.job.chdir would move the jobs away from their data. Leave it out.")
+    constant = [settings.key_of(line) for line in overrides if not parse(line).is_sweep_override()]
+    with RunFolder(output, "sweep", {}, overwrite=cfg.overwrite or cfg.resume, resume=False) as folder:
         folder.refuse_clashes([TABLE, "multirun.yaml", "optimization_results.yaml"])
         assert isinstance(hydra.config_loader, Loader)
         hydra.config_loader.sweep_dir = draft = folder.draft.absolute()
         try:
             with _outliving_dead_jobs(cfg, draft):
-                hydra.multirun(name, partial(_job, verb, draft), overrides, with_log_configuration=False)
+                hydra.multirun(name, partial(_job, verb, draft, constant), overrides, with_log_configuration=False)
         except ValueError:  # Optuna has no best trial if none succeeded.
             if {bool(outcome["error"]) for outcome in _outcomes(draft)} != {True}:
                 raise
@@ -56,23 +56,28 @@ def run_sweep(verb: str, hydra: Hydra, name: str, overrides: list[str], cfg: Dic
         return _summarize(outcomes, folder.path)
 
 
-def _job(verb: str, draft: Path, cfg: DictConfig) -> float | None:
-    """Never raises, so the sweep goes on. Hydra has made the job a folder in the draft, which takes the outcome."""
+def _job(verb: str, draft: Path, constant: list[str], cfg: DictConfig) -> float | None:
+    """Never raises, so the sweep goes on; to Optuna, a trial without a score has failed.
+
+    Hydra has made the job a folder in the draft, which takes the outcome.
+    """
     hydra = HydraConfig.get()
     place = Path(hydra.runtime.output_dir)
     name = place.relative_to(draft).as_posix()
-    outcome = {"number": hydra.job.num, "job": name, "settings": settings.typed_values(), "score": None}
+    swept = {key: value for key, value in settings.typed_values().items() if key not in constant}
+    outcome = {"number": hydra.job.num, "job": name, "settings": swept, "score": None}
     _record(place, outcome | {"error": KILLED})
-    print(f"\nJob {name}: {' '.join(f'{key}={value}' for key, value in settings.typed_values().items())}", flush=True)
+    print(f"\nJob {name}: {' '.join(f'{key}={value}' for key, value in swept.items())}", flush=True)
     try:
         with messages.shown():
+            check(verb, cfg)
             outcome |= {"score": run_job(verb, cfg, str(draft.parent / name)), "error": ""}
     except Exception as error:
         message = messages.explain(error)
         print(f"Error in job {name}: {message or traceback.format_exc()}", file=sys.stderr)
         outcome["error"] = message or repr(error)
     _record(place, outcome)
-    return math.nan if outcome["error"] else outcome["score"]
+    return outcome["score"]
 
 
 @contextmanager
@@ -93,7 +98,7 @@ def _outliving_dead_jobs(cfg: DictConfig, draft: Path) -> Iterator[None]:
             unstarted = {"number": number, "job": str(number), "settings": {}, "score": None}
             outcome = next((outcome for outcome in _outcomes(draft) if outcome["number"] == number), unstarted)
             _record(draft / outcome["job"], outcome | {"error": f"{KILLED} Its log is in {job.paths.folder}."})
-            return [JobReturn(status=JobStatus.COMPLETED, _return_value=math.nan)]
+            return [JobReturn(status=JobStatus.COMPLETED, _return_value=None)]
 
     core.Job.results = results_or_failure  # type: ignore[method-assign, assignment]
     try:
@@ -112,8 +117,7 @@ def _outcomes(draft: Path) -> list[dict[str, Any]]:
 
 
 def _varied(outcomes: list[dict[str, Any]]) -> list[str]:
-    keys = dict.fromkeys(key for outcome in outcomes for key in outcome["settings"])
-    return [key for key in keys if len({outcome["settings"].get(key) for outcome in outcomes}) > 1]
+    return list(dict.fromkeys(key for outcome in outcomes for key in outcome["settings"]))
 
 
 def _write_table(outcomes: list[dict[str, Any]], path: Path) -> None:
