@@ -55,12 +55,12 @@ def megabytes(field: str) -> float:
 
 
 def measure(path: Path, count: int) -> tuple[float, float]:
-    """Seconds, and megabytes above what the process held before."""
+    """Seconds of processor time, and megabytes above what the process held before."""
     network, read_trips = grid(), irl.read_trips
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before, start = megabytes("VmRSS"), time.perf_counter()
+    before, start = megabytes("VmRSS"), time.process_time()
     trips = read_trips(path, network)
-    seconds, memory = time.perf_counter() - start, megabytes("VmHWM") - before
+    seconds, memory = time.process_time() - start, megabytes("VmHWM") - before
     if len(trips.links.values) != count * STEPS:
         raise RuntimeError(f"{path} was not read whole.")
     return seconds, memory

@@ -50,13 +50,13 @@ class Schema:
     def hint(self, ours: str, theirs: str = "NAME") -> str:
         return f"'data.{self.setting}={{{ours}:{theirs}}}'"
 
-    def require(self, frame: pd.DataFrame, *columns: str) -> None:
+    def require(self, frame: pd.DataFrame, *columns: str, otherwise: str = "") -> None:
         for column in columns:
             if column not in frame:
-                unsplit = " If its fields are not told apart, set data.separator." * (frame.shape[1] == 1)
+                more = " If its fields are not told apart, set data.separator." if frame.shape[1] == 1 else otherwise
                 raise InputError(
                     f"{source(frame, self.role)} has no column {column}: its header is {listing(frame.columns, 20)}. "
-                    f"Add the column, or say which one it is with {self.hint(column)}.{unsplit}"
+                    f"Add the column, or say which one it is with {self.hint(column)}.{more}"
                 )
 
     def rename(self, header: Sequence[object], renames: Renames, place: str) -> list[str]:

@@ -18,11 +18,15 @@ WORKBOOKS = (".xlsx", ".xlsm")
 BLOCK = 1 << 22
 LIKELY_RATIO = 30
 """Tables seldom unpack to more than this many times their size."""
+SUSPECT_RATIO, SUSPECT_SHARE = 200, 0.05
+"""A file that unpacks to more than that many times its size gets only this share of the limit."""
 
 
 def as_path(source: object) -> Path:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"An object of type {type(source).__name__} cannot be read. Give a path or a DataFrame.")
+    if source == "":
+        raise InputError("The name of a file is empty. Give its path.")
     return Path(os.path.expanduser(source))  # noqa: PTH111  Path.expanduser raises for a name such as '~$book.xlsx'.
 
 
@@ -73,10 +77,21 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path} cannot be read as {kind}: {cause.rstrip('.')}. {remedy}.") from error
 
 
+def _check_unpacked(size: int, file: Path) -> None:
+    limit = limits.DECOMPRESSED
+    limit.check(size, f"Unpacking {file}")
+    if size > max(SUSPECT_SHARE * limit.bytes, SUSPECT_RATIO * file.stat().st_size):
+        raise InputError(
+            f"{file} unpacks to more than {SUSPECT_RATIO} times its size, and for such files the limit is "
+            f"{SUSPECT_SHARE * limit.bytes / 1e9:.3g} GB. If it is sound, unpack it yourself, or raise the environment "
+            f"variable {limit.variable}."
+        )
+
+
 def check_archive(path: Path) -> None:
     """Refuse a zip archive whose members are too large. Python unpacks no more than the size that they declare."""
     with reading(path, "a zip archive"), zipfile.ZipFile(path) as archive:
-        limits.DECOMPRESSED.check(sum(entry.file_size for entry in archive.infolist()), f"Unpacking {path}")
+        _check_unpacked(sum(entry.file_size for entry in archive.infolist()), path)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -107,7 +122,7 @@ def _decompress(file: Path, module: str) -> bytes:
     with import_module(module).open(file) as stream:
         while block := stream.read(BLOCK):
             size += len(block)
-            limits.DECOMPRESSED.check(size, f"Unpacking {file}")
+            _check_unpacked(size, file)
             if size <= likely:
                 blocks.append(block)
         if size <= likely:
@@ -126,6 +141,6 @@ def _unzip(file: Path, member: str) -> bytes:
         if member and member not in names:
             raise InputError(f"{file} does not hold '{member}'. {suggestion(member, names)}")
         entry = archive.getinfo(member or names[0])
-        limits.DECOMPRESSED.check(entry.file_size, f"Unpacking {file}")
+        _check_unpacked(entry.file_size, file)
         with archive.open(entry) as stream:
             return stream.read(entry.file_size)

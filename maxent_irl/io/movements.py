@@ -7,12 +7,12 @@ import pandas as pd
 
 from maxent_irl.errors import InputError
 from maxent_irl.io.two_way import REVERSE
+from maxent_irl.network.layout import TURN_ENDS
 from maxent_irl.network.tables import find_ids, id_column, locate, source
 from maxent_irl.network.topology import junction_turns
 
 log = logging.getLogger(__name__)
 
-ENDS = ("from_link_id", "to_link_id")
 BOOKKEEPING = ("mvmt_id", "node_id", "name", "geometry", "allowed_uses")
 LANES = ("start_ib_lane", "end_ib_lane", "start_ob_lane", "end_ob_lane")
 
@@ -30,7 +30,7 @@ def movement_turns(movements: pd.DataFrame, allowed: np.ndarray, links: pd.DataF
     free_before, free_after = junction_turns(tail, head)
     free = ~np.isin(head[free_before], head[before]) & (head[free_after] != tail[free_before])
     listed = _attributes(movements, links).iloc[row].assign(from_link_id=ids[before], to_link_id=ids[after])
-    listed = listed[allowed[row]].drop_duplicates(list(ENDS))
+    listed = listed[allowed[row]].drop_duplicates(list(TURN_ENDS))
     others = pd.DataFrame({"from_link_id": ids[free_before[free]], "to_link_id": ids[free_after[free]]})
     turns = pd.concat([listed, others.assign(movement_type="unlisted")], ignore_index=True) if free.any() else listed
     turns.attrs["source"] = source(movements, "movement")
@@ -42,7 +42,7 @@ def _directions(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The row of each movement that can be made, and the directed links by which it enters and leaves its node."""
     twin = ids.get_indexer(ids + REVERSE)
-    inbound, outbound = (_links(movements, column, ids) for column in ENDS)
+    inbound, outbound = (_links(movements, column, ids) for column in TURN_ENDS)
     before, after = np.stack([inbound, twin[inbound]], axis=1), np.stack([outbound, twin[outbound]], axis=1)
     meet = (head[before][:, :, None] == tail[after][:, None, :]) & (before[:, :, None] >= 0) & (after[:, None, :] >= 0)
     if "node_id" in movements:
@@ -69,5 +69,5 @@ def _links(movements: pd.DataFrame, column: str, ids: pd.Index) -> np.ndarray:
 
 def _attributes(movements: pd.DataFrame, links: pd.DataFrame) -> pd.DataFrame:
     """A turn's column hides the link's of the same name, so such columns get a prefix."""
-    table = movements.drop(columns=[*BOOKKEEPING, *LANES, *ENDS], errors="ignore")
+    table = movements.drop(columns=[*BOOKKEEPING, *LANES, *TURN_ENDS], errors="ignore")
     return table.rename(columns=lambda name: f"movement_{name}" if name == "type" or name in links else name)

@@ -20,6 +20,7 @@ from maxent_irl.io.spatial import is_spatial, read_spatial
 from maxent_irl.io.table import TableOptions, read_table
 from maxent_irl.io.tntp import TntpFile, is_tntp
 from maxent_irl.io.two_way import with_reverse_links
+from maxent_irl.network.layout import ENDS, TURN_ENDS
 from maxent_irl.network.network import Network
 from maxent_irl.network.tables import as_ids, source
 
@@ -33,10 +34,13 @@ FILE_NAMES = {
 
 @dataclass(frozen=True, eq=False)
 class _Tables:
+    """``crs`` comes from a spatial format. ``stated_crs`` is free text in a GMNS config, which only exports rely on."""
+
     links: pd.DataFrame
     nodes: pd.DataFrame | None = None
     turns: pd.DataFrame | None = None
     crs: str | None = None
+    stated_crs: str | None = None
 
 
 def read_network(
@@ -79,8 +83,8 @@ def read_network(
         if table is None and (unused := renames_for(schema, options.columns)):
             raise InputError(f"data.columns names {', '.join(unused)}, but there is no {schema.role} table. Give one.")
     kept = _without(tables.links, drop_columns)
-    crs = crs or tables.crs
-    coordinates = coordinates_of(crs) if coordinates == "auto" else coordinates
+    coordinates = coordinates_of(crs or tables.crs) if coordinates == "auto" else coordinates
+    crs = crs or tables.crs or tables.stated_crs
     return Network(kept, tables.nodes, tables.turns, u_turns=u_turns, define=define, coordinates=coordinates, crs=crs)
 
 
@@ -130,11 +134,13 @@ def _read_tables(links: object, nodes: object, turns: object, options: TableOpti
         schema.require(frame, *required)
         return frame
 
-    ends = ("from_node_id", "to_node_id") if turns is None or nodes is not None else ()
+    table = read(links, LINKS)
+    if turns is None or nodes is not None:
+        LINKS.require(table, *ENDS, otherwise=" Links need no nodes if data.turns lists their turns.")
     return _Tables(
-        _with_ids(read(links, LINKS, *ends), asked="link_id" in options.columns),
+        _with_ids(table, asked="link_id" in options.columns),
         None if nodes is None else read(nodes, NODES, "node_id"),
-        None if turns is None else read(turns, TURNS, "from_link_id", "to_link_id"),
+        None if turns is None else read(turns, TURNS, *TURN_ENDS),
         crs,
     )
 
@@ -166,7 +172,7 @@ def _apply_gmns(tables: _Tables, gmns: Companions, mode: str | None) -> _Tables:
     if turns is not None and not allowed.all():
         closed = links["link_id"][~allowed]
         turns = turns[~turns["from_link_id"].isin(closed) & ~turns["to_link_id"].isin(closed)]
-    return _Tables(gmns.with_units(links[allowed], nodes), nodes, turns, tables.crs or gmns.crs)
+    return _Tables(gmns.with_units(links[allowed], nodes), nodes, turns, tables.crs, gmns.crs)
 
 
 def _without(links: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:

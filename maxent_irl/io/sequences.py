@@ -12,7 +12,7 @@ import pandas as pd
 
 from maxent_irl.errors import InputError
 from maxent_irl.network.ragged import Ragged, offsets
-from maxent_irl.network.tables import as_ids, find_ids, id_column, locate, source
+from maxent_irl.network.tables import as_ids, find_ids, id_column, is_numeric, locate, source
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ def _order(frame: pd.DataFrame, trip: np.ndarray) -> np.ndarray:
 def _per_trip(frame: pd.DataFrame, name: str, trip: np.ndarray, size: int) -> pd.api.extensions.ExtensionArray | None:
     """The one value that each trip's rows give, or None if they differ. Some of the rows may leave it empty."""
     column = frame[name]
-    codes = pd.factorize(column.astype("str") if column.dtype == object else column)[0]
+    codes = pd.factorize(column if is_numeric(column) else column.astype("str"))[0]
     given = np.flatnonzero(codes >= 0)
     first = np.full(size, -1)
     first[trip[given[::-1]]] = given[::-1]

@@ -57,7 +57,7 @@ def with_types(
 def _holds_scalars(column: pd.Series) -> bool:
     """False for dates, and for lists, shapes and other objects, which are left as they are."""
     if column.dtype != object:
-        return column.dtype.kind not in "mM" and column.dtype.name != "geometry"
+        return is_numeric(column) or column.dtype == "category" or pd.api.types.is_string_dtype(column.dtype)
     return all(issubclass(kind, str | int | float | Decimal | np.generic) for kind in set(map(type, column.dropna())))
 
 

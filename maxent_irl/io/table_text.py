@@ -13,7 +13,7 @@ from maxent_irl.io.table_grid import HEAD, Row, extent, find_header, known_names
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
-LONGEST_CELL = 2**31 - 1
+LONGEST_CELL = 1 << 24
 SAMPLE = 1 << 20
 
 
@@ -49,6 +49,10 @@ def _rows(text: str, separator: str, place: str, strict: bool = True) -> Iterato
             yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
+        if "field limit" in str(error):
+            raise InputError(
+                f"{place}, line {line}: a value has over {LONGEST_CELL:,} characters. Check its quotes."
+            ) from None
         raise InputError(
             f"{place}, line {line}: a quoted value is not closed where its field ends ({error}). "
             'Close the quote, and write a quote within a value as "".'

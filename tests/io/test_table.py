@@ -220,6 +220,9 @@ def test_limits_refuse_before_the_memory_is_taken(saved, tmp_path, monkeypatch):
     tracemalloc.stop()
     assert peak < len(large) / 2
 
+    monkeypatch.setenv("MAXENT_IRL_MAX_DECOMPRESSED_GB", "0.1")
+    with pytest.raises(InputError, match="more than 200 times its size"):
+        read(files[0])
     monkeypatch.setenv("MAXENT_IRL_MAX_INPUT_GB", "1e-7")
     with pytest.raises(InputError, match="MAXENT_IRL_MAX_INPUT_GB"):
         read(saved(CLEAN))
