@@ -74,13 +74,8 @@ class Events:
         self._session(metadata.SESSION_START_INFO_TAG, session_start_info=start)
 
     def add_result(self, result: FitResult, score: float) -> None:
-        scalars = {
-            "final/score": score,
-            "final/log_likelihood_per_trip": result.log_likelihood / result.total_weight,
-            "final/converged": float(result.converged),
-            "final/iterations": result.iterations,
-        }
-        self._scalars(scalars, result.iterations)
+        """The hparams table orders its columns by name, so the score comes first."""
+        self._scalars({"final/score": score, "optimizer/converged": float(result.converged)}, result.iterations)
         end = plugin_data_pb2.SessionEndInfo(status=api_pb2.STATUS_SUCCESS, end_time_secs=time.time())
         self._session(metadata.SESSION_END_INFO_TAG, session_end_info=end)
 

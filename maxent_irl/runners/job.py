@@ -1,10 +1,13 @@
 """One run of a verb."""
 
+import gc
 import logging
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar
 
 from omegaconf import DictConfig, OmegaConf
@@ -38,8 +41,9 @@ def run_job(verb: str, cfg: DictConfig, output: str | None) -> float | None:
         if draft is None:
             return folder.score
         cfg.output = literal(str(path))
+        module = _import_quickly(f"maxent_irl.runners.{verb}")
         with _torch_settings(cfg.seed, cfg.threads):
-            score = import_module(f"maxent_irl.runners.{verb}").run(cfg, draft)
+            score = module.run(cfg, draft)
         if messages.is_writer():
             names = [name.partition(".out.")[0] for name in folder.publish(score)]
             print(f"\nWrote to {path}: {listing(dict.fromkeys(names), 12)}")
@@ -52,11 +56,27 @@ def check(verb: str, cfg: DictConfig) -> None:
     foreign = [name for name in tree if name not in defaults(verb) and not settings.is_typed(name)]
     # An experiment says how to fit, and other verbs take from it what they need.
     check_keys(tree, defaults(verb), [name for name in foreign if name in defaults("fit")])
+    if "bellman" not in defaults(verb):  # Then no reward is built, to which further arguments could go.
+        for key in settings.typed_keys():
+            if key.startswith("reward") and key not in flatten(defaults(verb)):
+                raise InputError(f"{key} has no effect on {verb}. Leave it out.")
     settings.flag(cfg, "overwrite")
     settings.flag(cfg, "resume")
     settings.count(cfg, "threads", most=4096)
     if settings.count(cfg, "seed", least=0) is None:
         raise InputError("seed cannot be null. Give a whole number.")
+
+
+def _import_quickly(name: str) -> ModuleType:
+    """Importing torch makes a great many objects that live for ever, which the collector would scan again and again."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

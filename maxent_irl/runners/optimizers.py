@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 
 from maxent_irl.errors import InputError, check_choice
 from maxent_irl.estimation.maximum_likelihood import MaximumLikelihood
-from maxent_irl.estimation.parameters import has_many_weights, unnamed_weights
+from maxent_irl.estimation.parameters import has_many_weights
 from maxent_irl.estimation.training import Training, describe
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.runners import rewards, settings
@@ -55,10 +55,6 @@ def plan(cfg: DictConfig, model: RouteChoiceModel) -> Plan:
     return Plan(options | {"optimizer": optimizer}, split if split.validation else None)
 
 
-def will_have_many_weights(model: RouteChoiceModel) -> bool:
-    return has_many_weights(model) or any(not t.numel() for t in unnamed_weights(model).values())
-
-
 def _pick(keys: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
     return {name: value for name, value in keys.items() if name in names}
 
@@ -69,7 +65,7 @@ def _chosen(keys: dict[str, Any], model: RouteChoiceModel) -> tuple[str, dict[st
     given = [name for name in keys if keys[name] != default.get(name) or settings.is_typed(f"optimizer.{name}")]
     keys = {name: value for name, value in keys.items() if value is not None or name not in HOLD_OUT + LIKELIHOOD}
     of_training = [name for name in given if name not in HOLD_OUT + LIKELIHOOD]
-    if not will_have_many_weights(model):
+    if not has_many_weights(model):
         if not of_training:
             return "maximum_likelihood", _pick(keys, HOLD_OUT + LIKELIHOOD)
         log.info("Training instead of maximum likelihood, because optimizer.%s is set.", of_training[0])

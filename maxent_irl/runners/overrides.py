@@ -10,7 +10,9 @@ from maxent_irl.errors import InputError
 
 PART = re.compile(r"reward((?:[./](?:base|local))+)=(?=[^{])")
 SCHEDULER = re.compile(r"optimizer\.scheduler=(?=[^{])")
-PATH = re.compile(r"(output|model|train_trips|data\.(?:root|links|nodes|turns|trips|demand|gps))=([^'\"\[{].*)")
+PATH = re.compile(
+    r"(output|model|train_trips|gis|(?:data|scenario)\.(?:root|links|nodes|turns|trips|demand|gps))=([^'\"\[{].*)"
+)
 
 
 def spelt_out(line: str) -> str:

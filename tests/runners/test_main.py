@@ -1,12 +1,16 @@
 """The command line: help, mistakes, and how settings compose."""
 
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import yaml
 
 import maxent_irl as irl
+from maxent_irl.runners.composing import defaults
+from maxent_irl.runners.keys import flatten
 from maxent_irl.runners.overrides import parse, spelt_out
 from maxent_irl.runners.verbs import VERBS
 from tests.commands import DATA, LINEAR, contents, read_json
@@ -66,6 +70,8 @@ def test_every_verb_lists_its_keys(succeeds, verb):
         (["fit", *LINEAR, "reward=mixed", "reward.base=regret", "reward.random=[toll]"], "Mixed with regret"),
         (["fit", *LINEAR, "output=link.csv/run"], "link.csv"),
         (["match", "reward=mlp"], "There is no key 'reward"),
+        (["check", "reward=mlp"], "no effect"),
+        (["fit", "resume=true"], "output=FOLDER"),
     ],
 )
 def test_a_mistake_gets_a_short_message_and_leaves_nothing(town, fails, words, complaint):
@@ -74,6 +80,14 @@ def test_a_mistake_gets_a_short_message_and_leaves_nothing(town, fails, words, c
     assert complaint in message
     assert len(message) < 700
     assert (contents(town), sorted(town.iterdir())) == before
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_the_manual_names_every_key_and_file(verb):
+    page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text(encoding="utf-8")
+    keys = [key for key in flatten(defaults(verb)) if not key.startswith("data.")]
+    for name in (*keys, *VERBS[verb].files):
+        assert re.search(rf"`(\w+\.)?{re.escape(name.removeprefix('bellman.').removeprefix('optimizer.'))}[`=]", page)
 
 
 def test_settings_compose_over_an_experiment(succeeds):
