@@ -1,11 +1,13 @@
 """Quasi-Newton ascent within bounds, which treats diverging points as steps that were too long."""
 
+from collections import deque
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.optimize import lsq_linear
 
 from maxent_irl.estimation.differences import rough_information
 from maxent_irl.estimation.objective import Objective, Point
+from maxent_irl.estimation.quadratic import best_step, positive_definite
 
 SUFFICIENT_RISE = 1e-4
 SUFFICIENT_FLATTENING = 0.7
@@ -13,6 +15,10 @@ MOST_TRIALS = 25
 FIRST_RADIUS = 2.0
 LARGEST_RADIUS = 1e4
 REFRESH_FACTOR = 8.0
+NARROWEST_BRACKET = 0.2
+SHARE_OF_THE_WAY = 0.7
+MOST_EDGES = 30
+NEGLIGIBLE_RISE = 1e-7
 LONGEST_STEP_THAT_LOSES_DRAWS = 0.1
 
 
@@ -28,9 +34,11 @@ class Ascent:
     def __init__(self, objective: Objective, point: Point) -> None:
         self.objective, self.point = objective, point
         self.radius, self.cut_short = FIRST_RADIUS, False
+        self._edges: deque[tuple[np.ndarray, float]] = deque(maxlen=MOST_EDGES)
         self.refresh()
 
     def refresh(self) -> None:
+        self._edges.clear()
         self.metric = rough_information(self.objective, self.point)
         self._refreshed_at = self.distance()
 
@@ -38,13 +46,18 @@ class Ascent:
         """How far the optimum seems to be, in standard errors."""
         return float(np.sqrt(max(self.point.gradient @ self._direction(np.inf), 0)))
 
+    def at_edge(self) -> bool:
+        """Whether divergence, rather than the likelihood, limits the steps."""
+        full = self.point.x + self._direction(np.inf)
+        return self.cut_short or any(normal @ full > offset for normal, offset in self._edges)
+
     def step(self) -> bool:
         """Move to a better point, if one can be found."""
         if 1 < self.distance() < self._refreshed_at / REFRESH_FACTOR:
             self.refresh()
         self.objective.expect(self.distance())
-        found = self._search(self._direction(self.radius))
-        if found is None:
+        found = self._search()
+        if found is None or (self.at_edge() and found.value - self.point.value < NEGLIGIBLE_RISE):
             return False
         moved = found.x - self.point.x
         self._update(moved, self.point.gradient - found.gradient)
@@ -53,42 +66,72 @@ class Ascent:
         self.point = found
         return True
 
-    def _direction(self, radius: float) -> np.ndarray:
-        """The maximum of the quadratic model within the bounds and the radius."""
-        objective, point, direction = self.objective, self.point, np.zeros(len(self.point.x))
-        if not (free := ~objective.blocked(point)).any():
-            return direction
-        scale = np.sqrt(np.diag(self.metric)[free])
-        root = np.linalg.cholesky(positive_definite(self.metric[np.ix_(free, free)] / np.outer(scale, scale)))
-        low, high = np.maximum(objective.lower - point.x, -radius), np.minimum(objective.upper - point.x, radius)
-        target = solve_triangular(root, point.gradient[free] / scale, lower=True)
-        best = lsq_linear(root.T, target, (low[free] * scale, high[free] * scale), method="bvls", tol=1e-15)
-        direction[free] = np.choose(best.active_mask.astype(int) + 1, [low[free], best.x / scale, high[free]])
+    def _direction(self, radius: float, edges: Sequence[tuple[np.ndarray, float]] = ()) -> np.ndarray:
+        """The maximum of the quadratic model within the bounds and the radius, and short of the edges."""
+        objective, x = self.objective, self.point.x
+        held = objective.blocked(self.point) & (not edges)
+        low, high = np.maximum(objective.lower - x, -radius), np.minimum(objective.upper - x, radius)
+        normals = np.array([normal for normal, _ in edges]).reshape(len(edges), len(x))
+        room = SHARE_OF_THE_WAY * (np.array([offset for _, offset in edges]) - normals @ x)
+        direction, free = np.zeros(len(x)), ~held
+        if free.any():
+            metric, gradient = self.metric[np.ix_(free, free)], self.point.gradient[free]
+            direction[free] = best_step(metric, gradient, (low[free], high[free]), normals[:, free], room)
         return direction
 
-    def _search(self, direction: np.ndarray) -> Point | None:
+    def _learn_edge(self, x: np.ndarray) -> bool:
+        """Keep the tangent that parts a rejected point from the current one, if there is one."""
+        edge = self.objective.edge(x)
+        if edge is None or edge[0] @ self.point.x >= edge[1]:
+            return False
+        self._edges.append(edge)
+        return True
+
+    def _feasible_direction(self) -> tuple[np.ndarray, Point | None]:
+        """A direction, and its end unless that diverges. Near the edge, a shorter step would only come closer to it."""
+        for _ in range(MOST_TRIALS):
+            direction = self._direction(self.radius, self._edges)
+            end = self._along(direction, 1.0)
+            trial = self.objective.at(end)
+            if trial is not None or not (self.cut_short or self._edges) or not self._learn_edge(end):
+                break
+        return direction, trial
+
+    def _along(self, direction: np.ndarray, length: float) -> np.ndarray:
+        """A parameter that reaches its bound lands on it exactly."""
+        bound = np.where(direction > 0, self.objective.upper, self.objective.lower)
+        arrives = (direction != 0) & (np.abs(bound - self.point.x) <= np.abs(direction) * length * (1 + 1e-12))
+        return np.where(arrives, bound, self.point.x + length * direction)
+
+    def _longest(self, direction: np.ndarray) -> float:
+        """How many times the direction fits within the bounds and short of the edges."""
+        objective, x, moves = self.objective, self.point.x, direction != 0
+        bound = np.where(direction > 0, objective.upper, objective.lower)
+        edges = [SHARE_OF_THE_WAY * (c - n @ x) / (n @ direction) for n, c in self._edges if n @ direction > 0]
+        return min(LARGEST_RADIUS / np.abs(direction).max(), *(bound - x)[moves] / direction[moves], *edges)
+
+    def _search(self) -> Point | None:
         """A point that meets the Wolfe conditions, or else the best one that rises."""
-        objective, start = self.objective, self.point
+        start, (direction, trial) = self.point, self._feasible_direction()
         slope, self.cut_short = start.gradient @ direction, False
         if not slope > 0:
             return None
-        bound = np.where(direction > 0, objective.upper, objective.lower)
-        room = np.divide(bound - start.x, direction, out=np.full(len(bound), np.inf), where=direction != 0)
-        longest = max(min(room.min(), LARGEST_RADIUS / np.abs(direction).max()), 1.0)
-        best, short, long, length = None, 0.0, np.inf, 1.0
+        best, short, long, length, longest = None, 0.0, np.inf, 1.0, self._longest(direction)
         for _ in range(MOST_TRIALS):
-            trial = objective.at(np.where(room <= length * (1 + 1e-12), bound, start.x + length * direction))
             if trial is None:
                 self.cut_short, long, share = True, length, 0.5
             elif not _rises(start, trial):
                 long, share = length, _peak(best or start, trial)
             elif _leaps_over_draws(start, trial):
                 long, share = length, 0.4
-            elif trial.gradient @ direction > SUFFICIENT_FLATTENING * slope and length < longest:
+            elif trial.gradient @ direction > SUFFICIENT_FLATTENING * slope and 1.1 * length < longest:
                 best, short, share = trial, length, 0.5
             else:
                 return trial
+            if long - short < NARROWEST_BRACKET * short:
+                break
             length = min(4 * length, longest) if long == np.inf else short + share * (long - short)
+            trial = self.objective.at(self._along(direction, length))
         return best
 
     def _update(self, moved: np.ndarray, flattening: np.ndarray) -> None:
@@ -102,13 +145,6 @@ class Ascent:
             flattening = share * flattening + (1 - share) * expected
         gained = np.outer(flattening, flattening) / (moved @ flattening)
         self.metric = positive_definite(self.metric - np.outer(expected, expected) / predicted + gained)
-
-
-def positive_definite(matrix: np.ndarray) -> np.ndarray:
-    """The matrix with its eigenvalues, after scaling to a unit diagonal, made positive and not too small."""
-    scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-30))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return (vectors * np.maximum(np.abs(values), 1e-12)) @ vectors.T * np.outer(scale, scale)
 
 
 def _rises(start: Point, trial: Point) -> bool:

@@ -1,93 +1,107 @@
 """Finds parameters at which the values are finite.
 
-They are where the matrix M of exp(v / μ) has a spectral radius below 1. Its logarithm is convex in the utilities,
-so the search descends a bound on it, and asks the solver only whether it has gone far enough.
+Each step is the shortest that brings the recent tangents of ln ρ safely below 0. The solver is only asked whether
+that was far enough.
 """
+
+from collections import deque
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy.optimize import nnls
+from torch.nn.utils import parameters_to_vector
 
 from maxent_irl.errors import ConvergenceError, DivergenceError
-from maxent_irl.estimation.coordinates import Coordinates, norm
+from maxent_irl.estimation.coordinates import Coordinates
+from maxent_irl.estimation.edge import tangent
 from maxent_irl.estimation.likelihood import Evaluation, Likelihood
-from maxent_irl.estimation.units import spread
-from maxent_irl.utilities import Utilities, UtilityError
+from maxent_irl.estimation.parameters import Parameters
+from maxent_irl.estimation.units import natural_units, spread
+from maxent_irl.utilities import UtilityError
 
-WALK_LENGTH = 24
-MARGIN = 0.3
-MOST_STEPS = 60
-MOST_HALVINGS = 12
-SAMPLED_TRIPS = (1, 8, 64)
+MARGIN = 0.4
+LEAST_MARGIN = 0.05
+MOST_ROUNDS = 12
+STEPS_PER_ROUND = 6
+MOST_TANGENTS = 12
+LONGEST_STEP = 1e5
 
 
-def make_feasible(likelihood: Likelihood, coordinates: Coordinates) -> tuple[Evaluation, bool]:
+def make_feasible(likelihood: Likelihood, parameters: Parameters) -> tuple[Evaluation, bool]:
     """The likelihood at the current parameters or, if values diverge there, nearby; and whether they were moved."""
     try:
         return likelihood.evaluate(), False
     except (DivergenceError, ConvergenceError) as error:
-        failure = error
-    start = coordinates.copy()
-    for count in SAMPLED_TRIPS if any(tensor.numel() for tensor in start) else ():
-        rows = spread(np.arange(len(likelihood.trips)), count)
-        for step in range(MOST_STEPS):
-            if (growth := _descend(likelihood, coordinates, rows)) is None:
+        failure: Exception = error
+    coordinates = Coordinates(parameters, natural_units(likelihood, parameters.free.values()))
+    if not any(tensor.numel() for tensor in coordinates.tensors):
+        raise failure
+    start, search, sample = coordinates.copy(), _Search(likelihood, coordinates), 1
+    for _ in range(MOST_ROUNDS):
+        rows, culprits = spread(np.arange(len(likelihood.trips)), sample), getattr(failure, "links", [])
+        if not search.descend(rows, culprits):
+            if sample >= len(likelihood.trips):
                 break
-            if growth < 0 or step % 4 == 3:
-                try:
-                    return likelihood.evaluate(), True
-                except (DivergenceError, ConvergenceError) as error:
-                    failure = error
-                if growth < -MARGIN:  # The cause lies with trips outside the sample.
-                    break
-    try:
-        return likelihood.evaluate(), True
-    except (DivergenceError, ConvergenceError):
-        coordinates.move_to(start)
-    if any(tensor.numel() for tensor in start):
-        failure.args = (f"No start was found within the fixed values and bounds. {failure}",)
+            sample *= 8  # The cause may lie with a class of trips outside the sample.
+            continue
+        try:
+            return likelihood.evaluate(), True
+        except (DivergenceError, ConvergenceError) as error:
+            failure = error
+    coordinates.move_to(start)
+    failure.args = (f"No start was found within the fixed values and bounds. {failure}",)
     raise failure
 
 
-def _descend(likelihood: Likelihood, coordinates: Coordinates, rows: np.ndarray) -> float | None:
-    """Take Polyak's step towards a growth safely below 0, and return the new growth; None if nothing lowers it."""
+class _Search:
+    def __init__(self, likelihood: Likelihood, coordinates: Coordinates) -> None:
+        self.likelihood, self.coordinates = likelihood, coordinates
+        self.tangents: deque[tuple[np.ndarray, float]] = deque(maxlen=MOST_TANGENTS)
 
-    def growth(row: int) -> Tensor:
-        return _growth(likelihood, likelihood.model.utilities(likelihood.network, likelihood.trips.pairs, row))
+    def descend(self, rows: np.ndarray, culprits: list[str]) -> bool:
+        """Take a few steps, and tell whether any was possible and needed."""
+        coordinates, moved = self.coordinates, False
+        for _ in range(STEPS_PER_ROUND):
+            found = tangent(self.likelihood, rows, culprits)
+            if found is None or found[0] < -LEAST_MARGIN:
+                break
+            x = _flat(coordinates.tensors)
+            slope = -_flat(coordinates.ascent([-part for part in found[1]]))
+            self.tangents.append((slope, found[0] - slope @ x))
+            while (step := self._shortest_step(x)) is None and len(self.tangents) > 1:
+                self.tangents.popleft()
+            if step is None or not self._move(x + step, rows):
+                break
+            moved = True
+        return moved
 
-    def worst() -> tuple[float, int]:
-        with torch.no_grad():
-            return max((growth(row).item(), row) for row in rows.tolist())
-
-    before, row = worst()
-    with torch.enable_grad():
-        if not (height := growth(row)).requires_grad:
+    def _shortest_step(self, x: np.ndarray) -> np.ndarray | None:
+        """Lawson and Hanson's least-distance programming; None if the tangents contradict each other."""
+        slopes = np.array([slope for slope, _ in self.tangents])
+        excess = slopes @ x + [offset for _, offset in self.tangents] + MARGIN
+        if not np.isfinite(excess).all():
             return None
-        slope = torch.autograd.grad(-height, coordinates.parameters.tensors, materialize_grads=True)
-    direction, origin = coordinates.ascent(slope), coordinates.copy()
-    if not 1e-9 < norm(direction) < np.inf:
-        return None
-    length = (max(before, 0) + MARGIN) / norm(direction) ** 2
-    for halving in range(MOST_HALVINGS):
-        coordinates.move_to([x + length / 2**halving * d for x, d in zip(origin, direction, strict=True)])
-        try:
-            if (after := worst()[0]) < before:
-                return after
-        except UtilityError:
-            continue
-    coordinates.move_to(origin)
-    return None
+        size = excess.max()
+        system, target = np.vstack([-slopes.T, excess / size]), np.append(np.zeros(len(x)), 1)
+        residual = system @ nnls(system, target)[0] - target
+        return None if -residual[-1] < LONGEST_STEP**-2 else -size * residual[:-1] / residual[-1]
+
+    def _move(self, x: np.ndarray, rows: np.ndarray) -> bool:
+        """Go there, or as far as the reward still returns usable numbers."""
+        coordinates, likelihood, origin = self.coordinates, self.likelihood, self.coordinates.copy()
+        pieces = torch.from_numpy(x).split([tensor.numel() for tensor in origin])
+        coordinates.move_to([piece.view(tensor.shape) for piece, tensor in zip(pieces, origin, strict=True)])
+        for _ in range(MOST_ROUNDS):
+            try:
+                for row in rows.tolist():
+                    likelihood.model.utilities(likelihood.network, likelihood.trips.pairs, row)
+            except UtilityError:
+                coordinates.move_to(origin, 0.5)
+            else:
+                return True
+        coordinates.move_to(origin)
+        return False
 
 
-def _growth(likelihood: Likelihood, utilities: Utilities) -> Tensor:
-    """ln(Σₖ (Mⁿ 1)ₖ) / n, which bounds the logarithm of the spectral radius from above; for the mean over draws."""
-    mean = utilities.map(lambda _, tensor: torch.atleast_2d(tensor).mean(dim=0).to("cpu", torch.float64))
-    source, target = likelihood.network.edge_index.cpu()
-    utility = mean.turn if mean.scale is None else mean.turn / mean.scale[source]
-    utility = utility.clamp(min=-1e30)
-    walks = utility.new_zeros(likelihood.network.num_links)
-    for _ in range(WALK_LENGTH):
-        terms = utility + walks[target]
-        top = torch.full_like(walks, -1e30).scatter_reduce(0, source, terms.detach(), "amax")
-        walks = top + torch.full_like(walks, 1e-300).index_add(0, source, (terms - top[source]).exp()).log()
-    return walks.logsumexp(dim=0) / WALK_LENGTH
+def _flat(tensors: list) -> np.ndarray:
+    return parameters_to_vector(tensor.detach().to("cpu", torch.float64).contiguous() for tensor in tensors).numpy()

@@ -17,6 +17,8 @@ from maxent_irl.estimation.units import natural_units
 
 MOST_CHECKS = 8
 SAFETY = 0.3
+NEAR_ENOUGH_TO_CHECK = 0.1
+LONGEST_SNAP = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +77,9 @@ class Maximisation:
             arrived = self.climb(distance)
             if not arrived and self.iteration >= self.settings.max_iterations:
                 return self._outcome(False, f"Reached {self.iteration} iterations. Raise optimizer.max_iterations.")
-            self._settle(ascent.point.x)
+            if not arrived and ascent.at_edge() and ascent.distance() > NEAR_ENOUGH_TO_CHECK:
+                return self._outcome(False, self._obstacle())
+            self._settle(self._snapped(distance))
             point, columns = ascent.point, np.flatnonzero(~objective.on_bound(ascent.point))
             if (derivatives := curvature(objective, point, ascent.metric, columns)) is None:
                 return self._outcome(False, self._obstacle())
@@ -91,7 +95,15 @@ class Maximisation:
                 return self._outcome(False, "Stopped at a saddle point, which is no maximum. Try another start.")
             elif (outcome := self._conclude(shape, columns, scores)) is not None:
                 return outcome
-        return self._outcome(False, self._obstacle() if ascent.cut_short else _STALLED)
+        return self._outcome(False, self._obstacle() if ascent.at_edge() else _STALLED)
+
+    def _snapped(self, distance: float) -> np.ndarray:
+        """The point, with each parameter on its bound if that is closer than the accuracy sought."""
+        x, objective = self.ascent.point.x, self.objective
+        reach = min(distance, LONGEST_SNAP) / np.sqrt(np.maximum(np.diag(self.ascent.metric), 1))
+        return np.select(
+            [x - objective.lower < reach, objective.upper - x < reach], [objective.lower, objective.upper], x
+        )
 
     def _settle(self, x: np.ndarray) -> None:
         """Stand at a point, evaluated at full accuracy."""

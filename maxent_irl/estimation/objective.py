@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from maxent_irl.errors import Error
+from maxent_irl.errors import DivergenceError, Error
+from maxent_irl.estimation.edge import tangent
 from maxent_irl.estimation.likelihood import REJECTED, Evaluation, Likelihood
 from maxent_irl.estimation.parameters import Parameters
+from maxent_irl.estimation.units import spread
 
 LOOSEST_TOLERANCE = 1e-8
 LOOSEST_FINAL_TOLERANCE = 1e-12
 ERROR_PER_TOLERANCE = 100.0
+SAMPLED_TRIPS = 4
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,17 @@ class Objective:
             assert self.rejection is not None
             raise self.rejection
         return point
+
+    def edge(self, x: np.ndarray) -> tuple[np.ndarray, float] | None:
+        """After ``x`` was rejected: n and c such that values are finite only where n · x < c, if they can be found."""
+        if not isinstance(self.rejection, DivergenceError):
+            return None
+        rows = spread(np.arange(len(self.weights)), SAMPLED_TRIPS)
+        if (found := tangent(self.likelihood, rows, self.rejection.links)) is None or found[0] < 0:
+            return None
+        normal = self.parameters.select(found[1]) * self.units
+        size = np.linalg.norm(normal)
+        return (normal / size, (normal @ x - found[0]) / size) if 0 < size < np.inf else None
 
     def change(self, before: Point, after: Point) -> np.ndarray:
         """The change in each trip's log-probability; 0 for trips without weight."""

@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
 from torch import nn
 
 from maxent_irl.bellman.layer import SoftBellman
 from maxent_irl.coefficients import find_coefficients
 from maxent_irl.errors import ConvergenceError, DivergenceError
 from maxent_irl.estimation.checkpoint import Checkpoint
-from maxent_irl.estimation.coordinates import Coordinates
 from maxent_irl.estimation.feasible import make_feasible
 from maxent_irl.estimation.likelihood import Likelihood, RuledOut
 from maxent_irl.estimation.maximum_likelihood import Maximisation, MaximumLikelihood
@@ -117,8 +115,7 @@ class Starter:
 
 
 def _feasible_task(likelihood: Likelihood, parameters: Parameters, history: History) -> tuple[Task, bool]:
-    units = natural_units(likelihood, parameters.free.values()) if parameters.free else np.empty(0)
-    start, moved = make_feasible(likelihood, Coordinates(parameters, units))
+    start, moved = make_feasible(likelihood, parameters)
     return Task(likelihood, parameters, start, history, Checkpoint()), moved
 
 
