@@ -16,7 +16,7 @@ from maxent_irl.prediction.congestion import BPR
 from maxent_irl.prediction.quasi_newton import Point, relative_gap
 
 CASES = {"SiouxFalls": (1, 10, 100), "Anaheim": (3, 10, 100), "Chicago-Sketch": (3,)}
-GAP, MOST_AVERAGES = 1e-4, 5000
+GAP, MOST_AVERAGES = 1e-4, 1000
 
 
 def successive_averages(model: irl.RouteChoiceModel, network: irl.Network, demand: irl.Demand) -> Iterator[float]:
@@ -38,16 +38,15 @@ def compare(folder: Path, size: float) -> dict[str, object]:
     network = irl.read_network(net, u_turns=folder.name != "Chicago-Sketch")  # Its connectors are free round trips.
     demand, best = irl.read_demand(trips, network), irl.read_network(flow).links["volume"].to_numpy()
     model = irl.RouteChoiceModel(irl.LinearReward({"travel_time": -size}), irl.SoftBellman(absorbing=True))
-    result, gaps = (
-        irl.assign(model, network, demand),
-        islice(successive_averages(model, network, demand), MOST_AVERAGES),
-    )
+    result = irl.assign(model, network, demand)
+    gaps = list(islice(successive_averages(model, network, demand), MOST_AVERAGES))
     return {
         "network": folder.name,
         "coefficient": -size,
         f"averages to {GAP:g}": next((n for n, gap in enumerate(gaps, 1) if gap <= GAP), f"over {MOST_AVERAGES}"),
         f"assign to {GAP:g}": result.history.query(f"gap <= {GAP}")["loading"].min(),
         "assign to 1e-08": len(result.history),
+        f"gap after {MOST_AVERAGES} averages": f"{gaps[-1]:.0e}",
         "distance from best known": f"{np.abs(result.flows['flow'] - best).sum() / best.sum():.2%}",
     }
 

@@ -44,7 +44,7 @@ class BPR:
         b, power = (feature(name) if name in links else np.full(len(links), usual) for name, usual in USUAL.items())
         room, congests = feature(capacity), (free_flow > 0) & (b > 0) & (power > 0)
         refuse(congests & (room == 0), f"{capacity} is 0, so any flow takes for ever,")
-        return cls(free_flow, np.where(congests, room, 1.0), b, power)
+        return cls(free_flow, np.where(congests, room, np.inf), b, power)
 
     def times(self, flow: np.ndarray) -> np.ndarray:
         return self.free_flow * (1 + self.b * (flow / self.capacity) ** self.power)

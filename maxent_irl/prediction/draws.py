@@ -13,9 +13,12 @@ from maxent_irl.classes import Classes
 from maxent_irl.errors import DivergenceError
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.network import Network
-from maxent_irl.network.pairs import Pairs
+from maxent_irl.network.pairs import DESTINATION, ORIGIN, Pairs
 from maxent_irl.network.ragged import Ragged
 from maxent_irl.network.tables import id_column
+from maxent_irl.utilities import Utilities
+
+ATTEMPTS_PER_DRAW = 40
 
 
 def drawn_policies(
@@ -30,28 +33,43 @@ def drawn_policies(
     if utilities.panel and "person_id" in pairs.table:
         person = pd.factorize(id_column(pairs.table, "person_id", "demand"))[0]
     classes = model.classes(network, pairs)
-    draw = _choose(model, classes, person, count, rng)[person]
+    draw = _choose(model, classes, person, count, rng)
     for part in classes.parts():
         utilities = classes.utilities(part).map(lambda _, tensor: torch.atleast_2d(tensor))
         for index, rows in enumerate(Ragged.from_labels(draw[part.rows], count)):
             if len(rows):
-                labels, label = np.unique(0 * rows if part.pairs.label is None else part.pairs.label[rows], False, True)
-                routes = model.bellman(
-                    network, select_rows(utilities, labels * count + index), part.pairs.take(rows, label)
-                )
-                yield from (replace(policy, rows=part.rows[rows[policy.rows]]) for policy in routes.policies())
+                for policy in _policies(model, network, utilities, part.pairs, rows, index, count):
+                    yield replace(policy, rows=part.rows[rows[policy.rows]])
+
+
+def _policies(
+    model: RouteChoiceModel,
+    network: Network,
+    utilities: Utilities,
+    pairs: Pairs,
+    rows: np.ndarray,
+    draw: int,
+    count: int,
+) -> Iterator[Policy]:
+    """Those of some of the pairs in one draw, from the utilities of all classes and draws."""
+    labels, label = np.unique(0 * rows if pairs.label is None else pairs.label[rows], return_inverse=True)
+    return model.bellman(network, select_rows(utilities, labels * count + draw), pairs.take(rows, label)).policies()
 
 
 def _choose(
     model: RouteChoiceModel, classes: Classes, person: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """For each person, one of the draws whose values are finite for all of their trips."""
-    usable = np.ones((person.max() + 1, count), bool)
-    for part in classes.parts():
-        routes = model.bellman(classes.network, classes.utilities(part), part.pairs)
-        draw, row = np.nonzero(routes.shares().numpy() == 0)
-        usable[person[part.rows[row]], draw] = False
-    if not usable.any(axis=1).all():
-        raise DivergenceError("For some person, the values of one trip or another diverge in every draw. Lower the sd.")
-    rank = rng.integers(usable.sum(axis=1))
-    return (usable.cumsum(axis=1, dtype=np.int32) > rank[:, None]).argmax(axis=1)
+    """For each trip its person's draw, which is drawn again until the values of all their trips are finite."""
+    kind = classes.pairs.classes((ORIGIN, DESTINATION, *classes.keys))
+    distinct = replace(classes, pairs=classes.pairs.take(np.unique(kind, return_index=True)[1]))
+    diverges = np.zeros((count, len(distinct.pairs)), bool)
+    for part in distinct.parts():
+        diverges[:, part.rows] = model.bellman(classes.network, distinct.utilities(part), part.pairs).shares() == 0
+    draw, trips = np.zeros(person.max() + 1, np.int64), np.arange(len(person))
+    again = np.arange(len(draw))
+    for _ in range(ATTEMPTS_PER_DRAW * count):
+        draw[again] = rng.integers(count, size=len(again))
+        again = np.unique(person[trips][diverges[draw[person[trips]], kind[trips]]])
+        if not len(trips := trips[np.isin(person[trips], again)]):
+            return draw[person]
+    raise DivergenceError("In every draw, the values diverge for some trip of one person. Lower the sd coefficients.")

@@ -27,9 +27,9 @@ class Equilibrium(Prediction):
     """The prediction at congested times. Its analyses hold those times fixed.
 
     Attributes:
-        gap: Σ x |t(x) − t| / Σ x t(x), for the times t that travellers chose by and the flows x that result.
+        gap: Σ max(x, y) |t(x) − t(y)| / Σ x t(x), where travellers chose by the times t(y) and made the flows x.
         history: the ``gap`` at each ``loading``.
-        network: the network with the times t, for ``simulate``.
+        network: the network with the times t(y), for ``simulate``.
     """
 
     def __init__(

@@ -35,7 +35,7 @@ def expected(model: RouteChoiceModel, located: Located, names: Sequence[str]) ->
     def work(classes: Classes) -> np.ndarray:
         label = pairs.classes(classes.keys)
         example = np.unique(label, return_index=True)[1]
-        amounts = lru_cache(1)(lambda group: classes.evaluate(example[group]).turn.T)
+        amounts = lru_cache(1)(lambda group: classes.evaluate(int(example[group])).turn.T)
         amounts(0)
         sums = np.zeros((len(pairs), len(names)))
         for policy in model.policies(network, pairs):

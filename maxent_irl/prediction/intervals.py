@@ -34,11 +34,11 @@ def standard_errors(model: RouteChoiceModel, covariance: pd.DataFrame, outcomes:
     Central differences along the principal axes take two evaluations per coefficient, however many outcomes there
     are, and no Jacobian is kept.
     """
-    axes, variances = _axes(model, covariance), []
-    for _, axis in axes.iterrows():
+    variances: list[np.ndarray] = []
+    for _, axis in _axes(model, covariance).iterrows():
         ends = zip(outcomes(_moved(model, STEP * axis)), outcomes(_moved(model, -STEP * axis)), strict=True)
         squares = [(np.subtract(a, b, out=np.zeros_like(a), where=np.isfinite(a)) / (2 * STEP)) ** 2 for a, b in ends]
-        variances = [sum(both) for both in zip(variances, squares, strict=True)] if variances else squares
+        variances = list(map(np.add, variances, squares)) if variances else squares
     return [np.sqrt(variance) for variance in variances]
 
 

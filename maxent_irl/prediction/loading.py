@@ -28,5 +28,7 @@ def frozen(model: RouteChoiceModel) -> RouteChoiceModel:
 
 def load(model: RouteChoiceModel, located: Located) -> Loading:
     turns, values = (tensor.numpy() for tensor in model.load(located.network, located.pairs, located.load))
+    if not np.isfinite(turns).all():
+        raise InputError("The flows overflow, as some utilities are astronomically large. Check the features' units.")
     links = located.link_flows(turns, np.where(values > -np.inf, located.load, 0.0))
     return Loading(links, turns[: located.network.roads.num_turns], np.where(located.intrazonal, 0.0, values))

@@ -17,6 +17,7 @@ from maxent_irl.prediction.congestion import BPR
 MEMORY = 30
 OVERSHOOT = 0.5
 MOST_TRIALS = 8
+LARGEST_CHANGE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +37,13 @@ class Point:
 
 
 def relative_gap(point: Point, bpr: BPR) -> float:
-    """Σ x |t(x) − t| / Σ x t(x): how far the times that travellers chose by are from those that they cause."""
+    """Σ max(x, y) |t(x) − t(y)| / Σ x t(x): how far the times that travellers chose by are from those that they cause.
+
+    Weights of x alone would overlook a link that is empty only because it was wrongly taken to be jammed.
+    """
     caused = bpr.times(point.loaded)
-    total = point.loaded @ caused
-    return float(point.loaded @ np.abs(caused - point.times) / total) if total else 0.0
+    error, total = np.maximum(point.loaded, point.assumed) @ np.abs(caused - point.times), point.loaded @ caused
+    return float(error / total) if total else np.inf if error else 0.0
 
 
 def iterates(load: Callable[[np.ndarray], np.ndarray], bpr: BPR) -> Iterator[Point]:
@@ -53,9 +57,12 @@ def iterates(load: Callable[[np.ndarray], np.ndarray], bpr: BPR) -> Iterator[Poi
     yield (point := at(np.zeros_like(bpr.free_flow)))
     yield (point := at(np.minimum(point.loaded, bpr.capacity)))
     while True:
-        direction, length = _direction(point, steps, bpr.slopes(point.assumed)), 1.0
+        direction, length = _bounded_direction(point, steps, bpr), 1.0
+        if point.gradient @ (bpr.slopes(point.assumed) * direction) >= 0:  # The bounds have turned it uphill.
+            steps.clear()
+            direction = _bounded_direction(point, steps, bpr)
         for _ in range(MOST_TRIALS):
-            yield (trial := at(np.maximum(point.assumed + length * direction, 0)))
+            yield (trial := at(point.assumed + length * direction))
             step = trial - point
             start, end = point.gradient @ step.times, trial.gradient @ step.times
             if end <= -OVERSHOOT * start and start <= 0:
@@ -66,6 +73,13 @@ def iterates(load: Callable[[np.ndarray], np.ndarray], bpr: BPR) -> Iterator[Poi
         if end > start:
             steps.append(step)
         point = trial
+
+
+def _bounded_direction(point: Point, steps: Sequence[Point], bpr: BPR) -> np.ndarray:
+    """Times are steep powers of flows, so no flow may change by much of itself, or of its capacity, in one step."""
+    flow = point.assumed
+    direction = _direction(point, steps, bpr.slopes(flow))
+    return direction.clip(-LARGEST_CHANGE * flow, LARGEST_CHANGE * np.maximum(flow, bpr.capacity))
 
 
 def _direction(point: Point, steps: Sequence[Point], slopes: np.ndarray) -> np.ndarray:

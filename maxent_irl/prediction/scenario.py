@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from maxent_irl.errors import InputError, suggestion
 from maxent_irl.model import RouteChoiceModel
@@ -66,7 +67,9 @@ class Scenario:
         links = _merged(network.links, own, ["link_id"], "link", ["geometry"])
         turns = self._changed_turns(network, links, changes.set_index("link_id")[of_turns])
         open_turns = turns[~turns[list(TURN_ENDS)].isin(closed.tolist()).any(axis=1)]
-        return Network(links[~links["link_id"].isin(closed)], nodes, open_turns, **network.settings)
+        changed = Network(links[~links["link_id"].isin(closed)], nodes, open_turns, **network.settings)
+        _check_centroids(network, changed)
+        return changed
 
     def compare(
         self,
@@ -84,14 +87,8 @@ class Scenario:
 
     def _link_changes(self, network: Network, nodes: pd.DataFrame | None) -> pd.DataFrame:
         changes, links = _with_ids(self._links, ["link_id"], network.link_ids, "link"), network.links
-        position = network.link_ids.get_indexer(changes["link_id"])
-        for end in ENDS if nodes is not None else ():
-            given = as_ids(changes[end] if end in changes else [None] * len(changes))
-            known = links[end].to_numpy()[position]
-            _refuse(changes, (position < 0) & given.isna(), f"is not in the network. Correct its id, or give its {end}")
-            moved = (position >= 0) & given.notna() & (_known(given, pd.Index(nodes["node_id"])) != known)
-            _refuse(changes, moved, f"cannot change its {end}. Close it, and add a link with a new id")
-            changes[end] = _known(given, pd.Index(nodes["node_id"])).array
+        if nodes is not None:
+            changes = changes.assign(**{end: _end(changes, links, pd.Index(nodes["node_id"]), end) for end in ENDS})
         if set(TWINS) <= set(links) and links[TWINS[0]].equals(links[TWINS[1]]):
             times = changes.reindex(columns=list(TWINS))
             changes = changes.assign(**{a: times[a].fillna(times[b]) for a, b in (TWINS, TWINS[::-1])})
@@ -117,6 +114,13 @@ class Scenario:
         return np.isin(np.arange(network.num_turns), turns)
 
 
+def _check_centroids(network: Network, changed: Network) -> None:
+    """The turns at a centroid are gone, so unmarking one could not bring them back."""
+    if (old := network.junctions) is not None and changed.junctions is not None:
+        for node in old.ids[old.is_centroid & ~changed.junctions.is_centroid[: len(old.ids)]]:
+            raise InputError(f"A scenario cannot open the centroid {node} to traffic. Change the network's own nodes.")
+
+
 def _table(table: pd.DataFrame | None, name: str, keys: list[str]) -> pd.DataFrame:
     if table is None:
         return pd.DataFrame(columns=keys, dtype="str")
@@ -136,6 +140,16 @@ def _with_ids(changes: pd.DataFrame, keys: list[str], known: pd.Index, role: str
     for row in np.flatnonzero(changes.duplicated(keys)):
         raise InputError(f"{locate(changes, row, role)}: the scenario lists this {role} twice. Keep one row for it.")
     return changes
+
+
+def _end(changes: pd.DataFrame, links: pd.DataFrame, nodes: pd.Index, end: str) -> ArrayLike:
+    """One end of each listed link, which a new link must have and a known one must keep."""
+    position = pd.Index(links["link_id"]).get_indexer(changes["link_id"])
+    given = _known(as_ids(changes[end] if end in changes else [None] * len(changes)), nodes)
+    _refuse(changes, (position < 0) & given.isna(), f"is not in the network. Correct its id, or give its {end}")
+    moved = (position >= 0) & given.notna() & (given != links[end].to_numpy()[position])
+    _refuse(changes, moved, f"cannot change its {end}. Close it, and add a link with a new id")
+    return given.array
 
 
 def _refuse(links: pd.DataFrame, wrong: np.ndarray, problem: str) -> None:
@@ -180,6 +194,6 @@ def _junction_turns(links: pd.DataFrame, new: pd.DataFrame, listed: pd.DataFrame
         leaving = after[["link_id", "from_node_id"]].set_axis(["to_link_id", "node"], axis=1)
         return arriving.merge(leaving, on="node")[list(TURN_ENDS)]
 
-    free = [~links["link_id"].isin(listed[end]) | ~links["link_id"].isin(new["link_id"]) for end in TURN_ENDS]
     is_new = links["link_id"].isin(new["link_id"])
-    return [between(links[free[0]], links[free[1] & is_new]), between(links[free[0] & is_new], links[free[1]])]
+    leaves, enters = (~(is_new & links["link_id"].isin(listed[end])) for end in TURN_ENDS)
+    return [between(links[leaves], links[enters & is_new]), between(links[leaves & is_new], links[enters])]

@@ -2,14 +2,13 @@
 
 import logging
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from maxent_irl.errors import InputError
 from maxent_irl.network.demand import Demand
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
 from maxent_irl.runners import data, models, saved_runs
-from maxent_irl.runners.composing import literal
 
 log = logging.getLogger(__name__)
 
@@ -17,8 +16,7 @@ log = logging.getLogger(__name__)
 def load_travellers(cfg: DictConfig, network: Network) -> Demand | Trips:
     """``data.demand``, or else ``data.trips``, or else the trips of the fit."""
     if cfg.data.demand is None and cfg.data.trips is None and cfg.model is not None:
-        fitted = saved_runs.read_config(models.model_folder(cfg)).get("data", {}).get("trips")
-        OmegaConf.update(cfg, "data.trips", fitted and literal(fitted))
+        saved_runs.inherit_trips(cfg, models.model_folder(cfg))
     keys = data.pinned(cfg.data)
     if keys["demand"] is not None:
         return data.load_demand(cfg.data, network)

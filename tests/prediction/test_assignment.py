@@ -9,7 +9,7 @@ import maxent_irl as irl
 from experiments.equilibrium import successive_averages
 from tests.prediction.model_kinds import plain, rows_of
 from tests.shared_data import shared
-from tests.small_networks import from_ends
+from tests.small_networks import from_ends, grid
 
 
 def timed(size):
@@ -35,6 +35,26 @@ def test_two_roads_match_a_root_finder(power):
     assert result.flows["flow"][0] == pytest.approx(brentq(excess, 0, 10))
     assert result.gap <= 1e-8
     assert result.network.links["travel_time"].tolist() == pytest.approx(result.flows["travel_time"].tolist())
+
+
+def test_a_road_that_is_empty_for_fear_of_a_jam_is_no_equilibrium():
+    flows = irl.assign(timed(1), *two_roads(b=[100.0, 0.0], power=1.0)).flows["flow"]
+    assert flows[0] == pytest.approx(brentq(lambda x: 10 * expit(2 - (1 + 100 * x / 3)) - x, 0, 10))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_heavily_overloaded_networks_converge(seed):
+    rng, network = np.random.default_rng(seed), grid(3, seed)
+    columns = {
+        "capacity": rng.uniform(3, 50, 24),
+        "b": rng.choice([0, 0.15, 2], 24),
+        "power": rng.choice([1, 4, 8], 24),
+    }
+    network = network.with_columns(columns | {"travel_time": network.links["length"]})
+    demand = rows_of(network, (0, 8, 100), (2, 6, 60), (7, 1, 80))
+    result = irl.assign(timed(5), network, demand)
+    again = irl.predict(timed(5), network.with_columns({"travel_time": result.flows["travel_time"]}), demand)
+    assert again.flows["flow"].tolist() == pytest.approx(result.flows["flow"].tolist(), abs=0.01)
 
 
 def test_sioux_falls_matches_the_reference_and_beats_successive_averages():
