@@ -26,7 +26,7 @@ def main() -> None:
             bottom = browser.find_element("id", "fit").location["y"]
             page = Image.open(io.BytesIO(browser.get_screenshot_as_png())).convert("RGB")
     PICTURE.parent.mkdir(exist_ok=True)
-    page.crop((0, 0, page.width, bottom)).quantize(256, Image.Quantize.FASTOCTREE).save(PICTURE, optimize=True)
+    page.crop((0, 0, page.width, bottom)).save(PICTURE, optimize=True)
     print(f"{PICTURE}: {PICTURE.stat().st_size // 1000} kB")
 
 

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from maxent_irl.errors import InputError, check_choice
+from maxent_irl.io.columns import name_key
 from maxent_irl.io.crs import WGS84, crs_of, on_plane, transform
 from maxent_irl.io.gps import Traces, read_traces
 from maxent_irl.io.matcher import Matcher, Stretch
 from maxent_irl.io.route_cleaning import clean_route, thin
 from maxent_irl.io.table import TableOptions
+from maxent_irl.io.trips import LAYOUTS, TRIPS
 from maxent_irl.network.network import Network
 from maxent_irl.network.ragged import Ragged
 from maxent_irl.network.trips import Trips
@@ -138,6 +140,9 @@ def _measures(trace: np.ndarray, parts: list[Stretch]) -> dict[str, Any]:
 def _trip_table(traces: Traces, owners: list[int]) -> pd.DataFrame:
     """The attributes of each trip's trace. The parts of trace A are the trips A:1, A:2, ..."""
     table, trace = traces.table.iloc[owners], pd.Series(owners)
+    # Under its own name, such an attribute would be read back from a file of trips as the route or its order.
+    taken = {name_key(name) for ours in (*LAYOUTS, "sequence") for name in (ours, *TRIPS.names[ours])}
+    table = table.rename(columns={name: f"gps_{name}" for name in table if name_key(name) in taken})
     part = (":" + (trace.groupby(trace).cumcount() + 1).astype("str")).where(trace.duplicated(keep=False), "")
     return table.assign(trip_id=table["trip_id"].array + part.array)
 
@@ -152,5 +157,5 @@ def _nothing_matched(network: Network, traces: Traces, outcome: pd.DataFrame) ->
     for name, points in (("points", traces.points.values), ("links", network.geometry.points.values)):
         if len(points):
             lines.append("The {} lie around x={:.7g}, y={:.7g}.".format(name, *np.median(points, axis=0)))
-    remedy = "Check that x is the longitude and y the latitude, and data.crs; or raise radius or max_gap."
+    remedy = "Check that x is the longitude and y the latitude, and data.crs and gps_crs; or raise radius or max_gap."
     return InputError("\n".join([*lines, remedy]))

@@ -30,7 +30,7 @@ def map_figure(network: Network, link_values: ArrayLike, title: str) -> Figure:
     axes = figure.subplots()
     axes.add_collection(lines)
     axes.autoscale()
-    axes.set_aspect("equal")
+    axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()
     axes.set_title(title, parse_math=False)
     figure.colorbar(lines, shrink=0.7, extend="both")

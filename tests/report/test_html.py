@@ -10,6 +10,7 @@ import torch
 
 import maxent_irl as irl
 from tests.report.fits import FEATURES, drawn_trips, fitted, grid
+from tests.shared_data import shared
 
 
 @pytest.fixture
@@ -83,7 +84,7 @@ def test_every_kind_of_model_gets_flows_that_start_and_end_where_the_trips_do(re
 class Unnamed(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.layer = torch.nn.Linear(2, 1)
+        self.layer = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
 
     def forward(self, network):
         return -2 - self.layer(network.features(["length", "u_turn"]))[:, 0].exp()
@@ -111,3 +112,21 @@ def test_the_result_of_other_trips_is_refused(report):
     result, model, network, trips = fitted(grid())
     with pytest.raises(irl.InputError, match="other trips"):
         report(result, model, network, trips[:2])
+
+
+def test_openstreetmap_is_credited_unasked(report):
+    pytest.importorskip("osmium")
+    network = irl.read_network(shared("formats/osm/West-Oakland.osm.bz2"))
+    trips = irl.Trips(network, network.turns.to_numpy()[:3])
+    assert "© OpenStreetMap contributors" in report(*fitted(network, trips, fixed=FEATURES))
+
+
+def test_flows_that_cannot_be_computed_leave_the_rest_of_the_report(report, monkeypatch):
+    def diverge(*_):
+        raise irl.DivergenceError("Routes never end.")
+
+    arguments = fitted(grid())
+    monkeypatch.setattr(irl.RouteChoiceModel, "turn_flows", diverge)
+    page = report(*arguments)
+    assert "Flows could not be predicted. Routes never end." in page
+    assert set(columns(page)) == {"observed", "utility"}

@@ -16,11 +16,14 @@ def test_match_writes_trips_and_says_what_it_rejected(tmp_path, capsys):
     network = irl.example_network()
     points = simulate_traces(network, example_trips(network)[:5], noise=3, spacing=40)
     points.loc[len(points)] = ["alone", 24.94, 60.17]
-    points.rename(columns={"trip_id": "ride"}).assign(income=3).to_csv(tmp_path / "gps.csv", index=False)
+    points.rename(columns={"trip_id": "ride"}).assign(income=3, order=7).to_csv(tmp_path / "gps.csv", index=False)
     keys = ["data=helsinki", f"data.gps={tmp_path}/gps.csv", "data.gps_columns={trip_id:ride}"]
     assert main(["match", *keys, f"output={tmp_path}/out"]) == 0
     assert "1 too_short" in capsys.readouterr().out
-    assert irl.read_trips(tmp_path / "out/trips.csv", network).table["income"].tolist() == [3] * 5
+    assert (
+        irl.read_trips(tmp_path / "out/trips.csv", network).table[["income", "gps_order"]].to_numpy().tolist()
+        == [[3, 7]] * 5
+    )
     assert pd.read_csv(tmp_path / "out/traces.csv")["status"].tolist() == ["matched"] * 5 + ["too_short"]
     totals = json.loads((tmp_path / "out/match.json").read_text())
     assert (totals["n_traces"], totals["n_matched"], totals["rejected"]["too_short"]) == (6, 5, 1)
