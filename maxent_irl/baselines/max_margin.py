@@ -22,7 +22,7 @@ from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
 
 TRIPS_PER_STEP = 16
-FIRST_STEP = 0.5
+FIRST_STEP = 2.0
 LEAST_SINGULAR_VALUE = 1e-9
 
 
@@ -34,7 +34,7 @@ def max_margin(
     Args:
         features: the terms of the cost, which must not depend on the trip.
         ridge: the weight of the mean squared cost of a turn, which makes the result indifferent to units.
-        steps: each takes a random batch of trips. The result is the mean of the second half.
+        steps: each takes a random batch of trips, and they shrink to nothing.
         seed: decides the batches.
     """
     trips.check_network(network)
@@ -46,15 +46,15 @@ def max_margin(
     distinct, chance = np.unique(whitened, axis=0), trips.weights * (trips.turns.lengths > 0)
 
     point = _project(np.zeros(whitening.shape[1]), distinct)
-    points, squares = [], 0.0
-    for _ in range(steps):
+    squares = 0.0
+    for step in range(steps):
         rows, costs = rng.choice(len(trips), TRIPS_PER_STEP, p=chance / chance.sum()), whitened @ point
         gaps = [_feature_gap(network, trips, row, whitened, costs) for row in rows]
         slope = ridge * point + np.mean(gaps, axis=0)
         if squares := squares + slope @ slope:
-            point = _project(point - FIRST_STEP * np.linalg.norm(point) * slope / math.sqrt(squares), distinct)
-        points.append(point)
-    return ShortestPath(dict(zip(names, (whitening @ np.mean(points[steps // 2 :], axis=0)).tolist(), strict=True)))
+            stride = FIRST_STEP * (1 - step / steps) ** 2 * np.linalg.norm(point) / math.sqrt(squares)
+            point = _project(point - stride * slope, distinct)
+    return ShortestPath(dict(zip(names, (whitening @ point).tolist(), strict=True)))
 
 
 def _check(ridge: float, steps: int, trips: Trips) -> None:

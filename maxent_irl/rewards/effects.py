@@ -10,7 +10,7 @@ from maxent_irl.recipes import saved_as
 from maxent_irl.rewards.by_id import ById
 from maxent_irl.rewards.contract import call_reward
 from maxent_irl.rewards.destinations import DestinationEffects
-from maxent_irl.rewards.learnt import checked_count, checked_ridge
+from maxent_irl.rewards.learnt import checked_count, checked_reward, checked_ridge
 from maxent_irl.utilities import Utilities
 
 
@@ -43,7 +43,7 @@ class EffectsReward(nn.Module):
         self.link_ridge = checked_ridge("link_ridge", link_ridge)
         self.turn_ridge = checked_ridge("turn_ridge", turn_ridge)
         self.destination_ridge = checked_ridge("destination_ridge", destination_ridge)
-        self.base = base
+        self.base = checked_reward("base", base)
         self.links, self.turns = ById("link").double(), ById("turn").double()
         rank = checked_count("destination_rank", destination_rank, least=0)
         self.destinations = DestinationEffects(rank) if rank else None

@@ -1,6 +1,7 @@
 """A graph neural network as the reward."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -14,7 +15,8 @@ from maxent_irl.rewards.learnt import checked_count, checked_ridge
 from maxent_irl.rewards.perceptron import FeasibleConstant, Perceptron, squared_weights
 from maxent_irl.rewards.scaling import ScaledFeatures
 
-CONVOLUTIONS = {"sage": SAGEConv, "gcn": GCNConv, "gat": GATv2Conv}
+CONVOLUTIONS = {"sage": partial(SAGEConv, root_weight=False), "gcn": GCNConv, "gat": GATv2Conv}
+"""DirGNNConv adds a link's own term itself."""
 
 
 @saved_as("gnn")

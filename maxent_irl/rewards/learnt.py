@@ -43,3 +43,9 @@ def checked_ridge(setting: str, value: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
         raise InputError(f"reward.{setting} cannot be {value!r}. Give a finite number of 0 or more.")
     return float(value)
+
+
+def checked_reward(setting: str, value: nn.Module) -> nn.Module:
+    if not isinstance(value, nn.Module):
+        raise InputError(f"reward.{setting} cannot be {value!r}. Give a reward, such as LinearReward.")
+    return value

@@ -9,6 +9,7 @@ from maxent_irl.errors import InputError
 from maxent_irl.network.network import Network
 from maxent_irl.recipes import saved_as
 from maxent_irl.rewards.contract import call_reward
+from maxent_irl.rewards.learnt import checked_reward
 from maxent_irl.utilities import Utilities
 
 PREFIX = "local_"
@@ -29,14 +30,12 @@ class LocalReward(nn.Module):
 
     def __init__(self, base: nn.Module, local: nn.Module, *, temperature_features: Named = ()) -> None:
         super().__init__()
-        if not isinstance(local, nn.Module):
-            raise InputError(f"The local part is a {type(local).__name__}. Give a reward, such as LinearReward.")
+        self.base, self.local = checked_reward("base", base), checked_reward("local", local)
         if set(base.parameters()) & set(local.parameters()):
             raise InputError("The global and the local part share parameters. Build a separate reward for each.")
         for holder in local.modules():
             if isinstance(holder, Coefficients) and not all(name.startswith(PREFIX) for name in holder.names):
                 holder.names = [PREFIX + name for name in holder.names]
-        self.base, self.local = base, local
         self.temperatures = Coefficients(temperature_features, "temperature_")
 
     def forward(self, network: Network) -> Utilities:
