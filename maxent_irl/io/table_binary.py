@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Container, Iterator
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from maxent_irl.errors import InputError, listing, suggestion
 from maxent_irl.io.columns import plain_name
 from maxent_irl.io.extras import require
 from maxent_irl.io.files import check_archive, reading, split_member
-from maxent_irl.io.table_grid import Row, to_frame
+from maxent_irl.io.table_grid import HEAD, Row, is_blank, to_frame
 
 BYTES_PER_CELL = 16
 LAST_ROW = 1 << 20
@@ -34,7 +35,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
 
 
 def read_sheet(path: Path, role: str, keys: Container[str]) -> pd.DataFrame:
-    """The sheet that the path names, the only one in use, or the one that is named after the role."""
+    """The sheet that the path names, the one that is named after the role, or the only one with a table."""
     openpyxl = require("openpyxl", "tables", "Reading an Excel workbook")
     file, name = split_member(path)
     check_archive(file)
@@ -50,11 +51,18 @@ def _choose(sheets: dict[str, Any], name: str, role: str, file: Path) -> Any:
         if name not in sheets:
             raise InputError(f"{file} has no sheet '{name}'. {suggestion(name, sheets)}")
         return sheets[name]
-    used = [title for title, sheet in sheets.items() if any(cells for _, cells in _rows(sheet, file))]
+    widths = {title: _width(sheet, file) for title, sheet in sheets.items()}
+    used = [title for title in sheets if widths[title]]
     named = [title for title in used if plain_name(title) in (role, f"{role}s")]
-    if len(used) > 1 and len(named) != 1:
-        raise InputError(f"{file} has the sheets {listing(used)}. Name the {role} table's, as in {file / used[0]}.")
-    return sheets[(named or used or list(sheets))[0]]
+    found = named or [title for title in used if widths[title] > 1] or used
+    if len(found) > 1:
+        raise InputError(f"{file} has the sheets {listing(found)}. Name the {role} table's, as in {file / found[0]}.")
+    return sheets[(found or list(sheets))[0]]
+
+
+def _width(sheet: Any, file: Path) -> int:
+    """The most cells that one of the first rows fills. A sheet of notes has one."""
+    return max((sum(not is_blank(cell) for cell in cells) for _, cells in islice(_rows(sheet, file), HEAD)), default=0)
 
 
 def _rows(sheet: Any, file: Path) -> Iterator[Row]:

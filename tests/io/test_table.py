@@ -122,9 +122,10 @@ def test_frames_parquet_and_workbooks(tmp_path):
     assert frame.equals(before)
 
 
-def test_a_workbook_with_several_sheets_is_asked_about(tmp_path):
+def test_a_workbook_with_several_tables_is_asked_about(tmp_path):
+    assert len(read(workbook(tmp_path / "net.xlsx", Notes=[["Read me"]], A=[["u", "v"], [1, 2]]))) == 1
     with pytest.raises(InputError, match=r"sheets A, B.*net.xlsx.A"):
-        read(workbook(tmp_path / "net.xlsx", A=[["x"]], B=[["y"]]))
+        read(workbook(tmp_path / "net.xlsx", A=[["u", "v"]], B=[["u", "v"]]))
 
 
 def test_numbers_of_a_workbook_are_not_reread_by_its_text(tmp_path):
