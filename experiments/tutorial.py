@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 import maxent_irl as irl
-from maxent_irl.baselines.choice_sets import ChoiceSets
-from maxent_irl.baselines.path_logit import PathLogit
 
 NETWORKS = Path(__file__).parent / "tutorial_networks"
 SET_SIZES = {"C1": 5, "C2": 8, "C3": 12, "all": 15}
@@ -68,8 +66,8 @@ class Toy:
         if name == "recursive":
             return recursive(coefficients)
         best = self.routes["links"][: SET_SIZES[name]].tolist()
-        sets = ChoiceSets(self.network, trips, dict.fromkeys(trips.ids, best))
-        return PathLogit(irl.LinearReward(coefficients), sets)
+        sets = irl.ChoiceSets(self.network, trips, dict.fromkeys(trips.ids, best))
+        return irl.PathLogit(irl.LinearReward(coefficients), sets)
 
     def predict(self, name: str, coefficients: dict[str, float]) -> tuple[np.ndarray, float]:
         prediction = irl.predict(self.model(name, coefficients, self.trip), self.network, self.trip)

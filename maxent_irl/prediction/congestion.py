@@ -25,9 +25,12 @@ class BPR:
         """From the features of the links. ``free_flow_time`` is the free-flow value of ``travel_time``, if given."""
         links = network.links
         if time not in links or time in network.layout.turns:
-            raise InputError(f"Assignment needs the travel time as a column '{time}' of the links alone. Set time.")
+            raise InputError(
+                f"Assignment needs the travel time as a column '{time}' that the links have and the turns do not. "
+                "Add it to the links, or name yours with time=COLUMN."
+            )
         if capacity == "capacity" and capacity not in {*links, *network.settings["define"]}:
-            raise InputError("Assignment needs a column 'capacity' of the links. Add it, or name yours in capacity.")
+            raise InputError("Assignment needs a column 'capacity' of the links. Add it, or set capacity=COLUMN.")
 
         def feature(name: str) -> np.ndarray:
             values = network.link_features([name]).numpy(force=True)[:, 0]

@@ -41,8 +41,9 @@ def simulate(
             first links, destinations and weights.
         count: make this many trips in all, in proportion to the demand.
         seed: the same seed gives the same trips.
-        cycles: if false, routes follow the model's distribution given that no node is passed twice (without nodes:
-            no link). In a mixed model that holds within each draw.
+        cycles: if false, routes follow the model's distribution given that no node is passed twice; in a mixed
+            model, within each draw. Without nodes, or with a warning where banned turns leave no such route, they
+            follow it given that no link is used twice.
     """
     model, located, rng = frozen(model), locate(demand, network), generator(seed)
     values = model.values(located.network, located.pairs).numpy()
@@ -75,6 +76,12 @@ def sample_routes(
     for policy in drawn_policies(model, network, pairs, rng):
         rows.append(policy.rows)
         routes.append(walker.walk(policy))
+    if walker.relaxed:
+        warnings.warn(
+            f"{walker.relaxed:,} of the trips found no route that passes each node only once, which banned turns can "
+            "cause. They use no link twice.",
+            stacklevel=2,
+        )
     lengths, links = (np.concatenate([getattr(some, name) for some in routes]) for name in ("lengths", "values"))
     return Ragged(offsets(lengths), links).take(np.argsort(np.concatenate(rows)))
 

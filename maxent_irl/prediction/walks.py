@@ -10,24 +10,31 @@ from maxent_irl.network.network import Network
 from maxent_irl.network.ragged import Ragged, offsets
 
 MOST_LINKS = 100_000
-MOST_ATTEMPTS = 100_000
+MOST_ATTEMPTS = 10_000
 BYTES_PER_LINK = 80  # What Trips needs while it is built.
 ENDLESS, CYCLIC, END = -2, -3, -1
 
 
 class Walker:
-    """Draws routes, which leave out a virtual origin. Without cycles, one that repeats a place is drawn again.
+    """Draws routes, which leave out a virtual origin.
 
-    A place is a node, or in a network without nodes a link.
+    Without cycles, a route that passes a node twice is drawn again. Banned turns may leave no other way, so after
+    ``MOST_ATTEMPTS`` only a link passed twice counts, as it does throughout in a network without nodes.
+
+    Attributes:
+        relaxed: the number of routes for which it came to that.
     """
 
     def __init__(self, network: Network, rng: np.random.Generator, cycles: bool = True) -> None:
-        self.network, self.rng = network, rng
-        self.head = np.arange(network.roads.num_links)
-        self.tail = np.full_like(self.head, len(self.head))
-        if network.junctions is not None:
-            self.tail, self.head = network.junctions.tail, network.junctions.head
-        self._places = 0 if cycles else max(self.tail.max(), self.head.max()) + 1
+        self.network, self.rng, self.relaxed = network, rng, 0
+        links, junctions = np.arange(network.roads.num_links), network.junctions
+        ends = [(np.full_like(links, len(links)), links)]
+        if junctions is not None and not cycles:
+            ends.insert(0, (junctions.tail, junctions.head))
+        self._rules = tuple(
+            (tail.copy(), head.copy(), np.zeros(0 if cycles else max(tail.max(), head.max()) + 1, bool))
+            for tail, head in (ends[0], ends[-1])
+        )
         self._buffer, self._walked = np.empty(4 * MOST_LINKS, np.int64), 0
 
     def walk(self, policy: Policy) -> Ragged:
@@ -38,9 +45,10 @@ class Walker:
         stage = np.zeros_like(origin) if policy.stage is None else policy.stage
         lengths, pieces, done = np.zeros(len(origin), np.int64), [], 0
         while done < len(origin):
-            places = self.tail, self.head, np.zeros(self._places, np.int64)
-            count, used = _fill(chain, places, origin[done:], stage[done:], self.rng, self._buffer, lengths[done:])
-            done += count
+            count, used, relaxed = _fill(
+                chain, self._rules, origin[done:], stage[done:], self.rng, self._buffer, lengths[done:]
+            )
+            done, self.relaxed = done + count, self.relaxed + relaxed
             if used < 0:
                 raise self._failure(used, origin[done])
             self._walked += used
@@ -49,67 +57,72 @@ class Walker:
         return Ragged(offsets(lengths), np.concatenate(pieces))
 
     def _failure(self, cause: int, origin: int) -> ConvergenceError:
-        start = "link " * int(origin < len(self.head)) + self.network.link_ids[origin]
+        start = "link " * int(origin < self.network.roads.num_links) + self.network.link_ids[origin]
         if cause == ENDLESS:
             return ConvergenceError(
                 f"A route from {start} had not ended after {MOST_LINKS:,} links: the model makes cycles too "
                 "attractive. Make them costlier, raise bellman.discount, or bound routes with bellman.horizon."
             )
         return ConvergenceError(
-            f"All of {MOST_ATTEMPTS:,} routes drawn from {start} had a cycle, so a route without one is impossible "
-            "or very unlikely. Allow cycles, or leave this pair out of the demand."
+            f"All of {MOST_ATTEMPTS:,} routes drawn from {start} used some link twice, so the model makes a route "
+            "without a cycle very unlikely. Allow cycles, or make them costlier."
         )
 
 
 @njit(cache=True, nogil=True)
 def _fill(
     chain: tuple,
-    places: tuple,
+    rules: tuple,
     origin: np.ndarray,
     stage: np.ndarray,
     rng: np.random.Generator,
     buffer: np.ndarray,
     lengths: np.ndarray,
-) -> tuple[int, int]:
-    """Draw routes while the longest allowed one still fits. Returns their number, and their links or a failure."""
-    used, stamp = 0, 0
+) -> tuple[int, int, int]:
+    """Draw routes while the longest allowed one still fits.
+
+    Returns their number, that of their links or else a failure, and how many needed the second rule.
+    """
+    used, relaxed = 0, 0
     for trip in range(len(origin)):
         if used + MOST_LINKS > len(buffer):
-            return trip, used
-        length = CYCLIC
-        for _ in range(MOST_ATTEMPTS):
-            stamp += 1
-            length = _attempt(chain, places, origin[trip], stage[trip], rng, buffer[used : used + MOST_LINKS], stamp)
+            return trip, used, relaxed
+        for attempt in range(2 * MOST_ATTEMPTS):
+            rule = rules[attempt // MOST_ATTEMPTS]
+            length = _attempt(chain, rule, origin[trip], stage[trip], rng, buffer[used : used + MOST_LINKS])
             if length != CYCLIC:
                 break
         if length < 0:
-            return trip, length
+            return trip, length, relaxed
         lengths[trip] = length
-        used += length
-    return len(origin), used
+        used, relaxed = used + length, relaxed + attempt // MOST_ATTEMPTS
+    return len(origin), used, relaxed
 
 
 @njit(cache=True, nogil=True)
-def _attempt(
-    chain: tuple, places: tuple, link: int, stage: int, rng: np.random.Generator, route: np.ndarray, stamp: int
-) -> int:
-    """``seen`` holds ``stamp`` at the places of this attempt, and is empty if cycles are allowed."""
-    tail, head, seen = places
+def _attempt(chain: tuple, rule: tuple, link: int, stage: int, rng: np.random.Generator, route: np.ndarray) -> int:
+    """A rule holds the places at the ends of each link, and a mark per place, or none if cycles are allowed.
+
+    The marks are all clear between attempts.
+    """
+    tail, head, seen = rule
     length = 0
-    while link != END:
+    while link >= 0:
         if link < len(head):
             if length == len(route):
                 return ENDLESS
-            if len(seen):
-                seen[tail[link]] = stamp
-                if seen[head[link]] == stamp:
-                    return CYCLIC
-                seen[head[link]] = stamp
             route[length] = link
             length += 1
+            if len(seen):
+                seen[tail[link]] = True
+                if seen[head[link]]:
+                    break
+                seen[head[link]] = True
         link = _next_link(chain, link, stage, rng.random())
         stage = max(stage - 1, 0)
-    return length
+    for passed in route[: length if len(seen) else 0]:
+        seen[tail[passed]] = seen[head[passed]] = False
+    return length if link == END else CYCLIC
 
 
 @njit(cache=True, nogil=True)

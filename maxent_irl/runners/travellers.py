@@ -34,4 +34,4 @@ def load_travellers(cfg: DictConfig, network: Network) -> Demand | Trips:
 
 def print_totals(totals: dict[str, float]) -> None:
     for name, value in totals.items():
-        print(f"{name.replace('_', ' '):<20}{value:>18,.10g}")
+        print(f"{name:<20}{value:>18,.10g}")

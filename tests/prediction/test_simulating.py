@@ -48,10 +48,17 @@ def test_without_cycles_routes_follow_the_model_given_that_they_have_none():
     assert_mean(np.repeat(np.eye(12), list(drawn.values()), axis=0), probability / probability.sum())
 
 
-def test_a_pair_with_only_cyclic_routes_is_an_error():
-    network = from_ends([(0, 1), (1, 0), (0, 2)], length=1.0)
-    with pytest.raises(irl.ConvergenceError, match="drawn from link 0 had a cycle"):
-        irl.simulate(plain(length=-1), network, irl.Trips(network, [[0, 1, 2]]), cycles=False)
+def test_a_trip_that_must_pass_a_node_twice_uses_no_link_twice():
+    network = from_ends([(0, 1), (1, 0), (0, 2)], length=0.1)
+    trips = irl.Trips(network, [[0, 1, 2], [2]], pd.DataFrame({"weight": [20, 5]}))
+    with pytest.warns(UserWarning, match="20 of the trips found no route that passes each node only once"):
+        assert irl.simulate(plain(length=-1), network, trips, cycles=False).routes[:20] == [["0", "1", "2"]] * 20
+
+
+def test_cycles_that_are_all_but_certain_are_an_error():
+    network = from_ends([(0, 1), (1, 1), (1, 2)], length=[1, 1e-9, 1])
+    with pytest.raises(irl.ConvergenceError, match="drawn from origin 0 used some link twice"):
+        irl.simulate(plain(length=-1), network, rows_of(network, (0, 2, 1)), cycles=False)
 
 
 def test_an_endless_walk_is_an_error():

@@ -1,6 +1,5 @@
 """predict, simulate and assign, from the command line."""
 
-import json
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +7,7 @@ import pytest
 
 import maxent_irl as irl
 from maxent_irl.runners.main import main
+from tests.commands import read_json
 from tests.prediction.model_kinds import plain
 from tests.shared_data import shared
 from tests.small_networks import TUTORIAL, grid
@@ -26,10 +26,6 @@ def files(tmp_path, monkeypatch):
 def run(verb, *keys, output="out"):
     assert main([verb, *keys, f"output={output}"]) == 0
     return {path.stem: pd.read_csv(path) for path in Path(output).glob("*.csv")}
-
-
-def summary(name):
-    return json.loads(Path(name).read_text())
 
 
 def test_the_tutorial_through_predict():
@@ -53,14 +49,14 @@ def test_the_tutorial_through_predict():
     assert tables["routes"]["links"][15] == "1 11 15"
     assert tables["elasticities"]["elasticity"][0] == pytest.approx(-2 * 0.4 * 0.8701, abs=1e-3)
     assert tables["unrouted"].to_numpy().tolist() == [["d", "o", 5, "no route"]]
-    assert summary("out/prediction.json") == {"demand": 105, "routed": 100, "intrazonal": 0, "no_route": 5}
+    assert read_json("out/prediction.json") == {"demand": 105, "routed": 100, "intrazonal": 0, "no_route": 5}
 
 
 def test_simulate_then_fit_recovers_the_truth_and_predicts_with_intervals(capsys):
     assert run("simulate", *MODEL, "data.demand=demand.csv", output="sim")["unrouted"]["demand"].tolist() == [3]
     assert "data.destination=node" in capsys.readouterr().out
     run("fit", *MODEL[:2], "data.trips=sim/trips.csv", output="fit")
-    results = summary("fit/results.json")
+    results = read_json("fit/results.json")
     assert results["n_trips"] == 1500
     for name, value in TRUTH.items():
         assert abs(results["parameters"][name]["estimate"] - value) < 3 * results["parameters"][name]["std_err"]
@@ -97,7 +93,7 @@ def test_one_traveller_of_a_pair():
 
 def test_the_example_needs_no_files_and_writes_a_layer():
     flows = run("predict", "gis=flows.geojson")["flows"]
-    features = summary("out/flows.geojson")["features"]
+    features = read_json("out/flows.geojson")["features"]
     assert [feature["properties"]["flow"] for feature in features] == pytest.approx(flows["flow"].tolist())
 
 
@@ -107,7 +103,7 @@ def test_assign_has_absorbing_destinations_by_default():
     flows = run("assign", *keys, "fixed={travel_time:-1}")["flows"]
     assert list(flows) == ["link_id", "flow", "travel_time"]
     assert flows["flow"] @ flows["travel_time"] == pytest.approx(7_433_602, abs=1)
-    assert summary("out/equilibrium.json")["gap"] <= 1e-8
+    assert read_json("out/equilibrium.json")["gap"] <= 1e-8
 
 
 @pytest.mark.parametrize(
