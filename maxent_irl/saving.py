@@ -158,7 +158,7 @@ def _restore(model: nn.Module, state: dict[str, Any], parameters: set[str]) -> N
         owner = model.get_submodule(path)
         own = getattr(owner, leaf, None)
         if isinstance(own, Tensor) and nn.parameter.is_lazy(own):
-            own.materialize(saved.shape, dtype=saved.dtype)  # type: ignore[attr-defined]
+            own.materialize(saved.shape, dtype=saved.dtype)
         elif isinstance(own, Tensor):
             sized_later = not own.numel() or name not in parameters or _is_prepared(model, path)
             own.data = own.new_empty(saved.shape if sized_later else own.shape, dtype=saved.dtype)

@@ -32,9 +32,13 @@ HYDRA_SETTINGS = {
 
 
 class Loader(ConfigLoaderImpl):
-    """Launchers take the loader with them, so every job of a sweep is composed in the same way."""
+    """Launchers take the loader with them, so every job of a sweep is composed in the same way.
 
-    def __init__(self, config_dir: str | None) -> None:
+    Args:
+        fallback: the values of the keys that a user's own primary config leaves out.
+    """
+
+    def __init__(self, config_dir: str | None = None, fallback: dict[str, Any] | None = None) -> None:
         search_path = create_config_search_path("pkg://maxent_irl.conf")
         if config_dir is not None:
             if not Path(config_dir).is_dir():
@@ -42,6 +46,7 @@ class Loader(ConfigLoaderImpl):
             search_path.prepend("command-line", f"file://{Path(config_dir).resolve()}", SearchPathQuery("schema"))
         version.setbase("1.3")
         super().__init__(search_path)
+        self._fallback = fallback or {}
         self.sweep_dir: Path | None = None
         self._values: list[Override] = []
 
@@ -99,6 +104,7 @@ class Loader(ConfigLoaderImpl):
                 _suit_optuna(cfg.hydra.sweeper)
             if "submitit_folder" in cfg.hydra.launcher and _is_default(cfg.hydra.launcher, "submitit_folder"):
                 cfg.hydra.launcher.submitit_folder = literal(f"{(self.sweep_dir or Path()).parent}/submitit/%j")
+            _fill(cfg, self._fallback)
             _make_room(cfg, [override for override in self._values if not override.is_delete()])
         return cfg
 
@@ -106,9 +112,18 @@ class Loader(ConfigLoaderImpl):
 @functools.cache
 def defaults(verb: str) -> dict[str, Any]:
     """A verb's keys before any setting."""
-    tree: Any = OmegaConf.to_container(Loader(None).load_configuration(verb, [], RunMode.RUN))
+    tree: Any = OmegaConf.to_container(Loader().load_configuration(verb, [], RunMode.RUN))
     del tree["hydra"]
     return tree
+
+
+def _fill(place: DictConfig, fallback: dict[str, Any]) -> None:
+    """A reward or an optimiser that says what it is does not get the keys of the default one."""
+    for key, value in fallback.items():
+        if key not in place.keys():  # noqa: SIM118  Plain ``in`` would overlook a key that awaits its value.
+            place[key] = value
+        elif isinstance(value, dict) and isinstance(own := place.get(key), DictConfig):
+            _fill(own, {} if "_target_" in own or "method" in own else value)
 
 
 def _is_default(place: DictConfig, key: str) -> bool:
@@ -135,9 +150,11 @@ def _make_room(cfg: DictConfig, overrides: list[Override]) -> None:
         key, value = override.key_or_group, override.value()
         if override.is_hydra_override() or override.package is not None:
             continue
+        parent, _, leaf = key.rpartition(".")
         if FEATURES.fullmatch(key) and _has(cfg, key):
-            parent, _, leaf = key.rpartition(".")
             del OmegaConf.select(cfg, parent)[leaf]
+            OmegaConf.update(cfg, key, None)
+        elif leaf == "features" and _has(cfg, f"{parent}._target_"):
             OmegaConf.update(cfg, key, None)
         elif override.is_add() or override.is_force_add():
             if not isinstance(value, dict):  # A needless + does no harm.

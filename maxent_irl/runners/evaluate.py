@@ -96,7 +96,7 @@ def _max_margin(cfg: DictConfig, network: Network) -> ShortestPath:
     for key in settings.typed_keys():
         if key.startswith("reward") and key != "reward.features":
             raise InputError(f"{key} has no effect with baseline=max_margin, which takes only reward.features.")
-    training, features = copy.deepcopy(cfg), settings.plain(cfg.reward.features)
+    training, features = copy.deepcopy(cfg), settings.plain(cfg.reward.get("features"))
     training.data.trips = settings.path(cfg, "train_trips")
     if cfg.model is not None:
         saved_runs.inherit_trips(training, models.model_folder(cfg))

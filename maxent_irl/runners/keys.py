@@ -61,9 +61,7 @@ def check_keys(tree: dict[str, Any], known: dict[str, Any], unused: Collection[s
         group = key.partition(".")[0]
         is_there = isinstance(tree.get(group), dict) if group in ARGUMENTS else _is_given(key, given)
         if not is_there:
-            raise InputError(
-                f"The key '{key}' is missing. A config of your own starts with the verb's: defaults: [VERB, _self_]"
-            )
+            raise InputError(f"The key '{key}' is missing. Give it a value, or null, instead of removing it.")
 
 
 def _is_given(key: str, given: dict[str, Any]) -> bool:

@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from maxent_irl.errors import InputError
 from maxent_irl.runners import settings
-from maxent_irl.runners.composing import Loader
+from maxent_irl.runners.composing import Loader, defaults
 from maxent_irl.runners.job import check, run_job
 from maxent_irl.runners.overrides import parse, quoted, spelt_out
 from maxent_irl.runners.sweep import run_sweep
@@ -26,7 +26,7 @@ class Command:
         if verb == "compare" and (folders := [word for word in words if "=" not in word]):
             words = [f"runs=[{','.join(map(quoted, folders))}]", *(word for word in words if word not in folders)]
         self.verb, self.name, self.overrides = verb, config_name or verb, [spelt_out(word) for word in words]
-        self.loader = Loader(config_dir)
+        self.loader = Loader(config_dir, None if config_name is None else defaults(verb))
         self.hydra = Hydra(verb, self.loader)
 
     def _compose(self) -> DictConfig:

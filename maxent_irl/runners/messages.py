@@ -6,9 +6,10 @@ import sys
 import sysconfig
 import traceback
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
+from typing import Any, TextIO
 
 from maxent_irl.errors import Error
 
@@ -31,6 +32,30 @@ class _Handler(logging.Handler):
             print(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), file=sys.stderr)
 
 
+class _Forgiving:
+    """Standard output on which neither a narrow encoding nor a closed pipe, as after ``| head``, costs the results."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        encoding = self._stream.encoding or "utf-8"
+        self._attempt(self._stream.write, text.encode(encoding, "replace").decode(encoding))
+        return len(text)
+
+    def flush(self) -> None:
+        self._attempt(self._stream.flush)
+
+    def _attempt(self, action: Callable[..., object], *arguments: str) -> None:
+        try:
+            action(*arguments)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+
+
 @contextmanager
 def shown() -> Iterator[None]:
     """Print the package's log and all warnings as plain lines."""
@@ -41,11 +66,11 @@ def shown() -> Iterator[None]:
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
-    if hasattr(sys.stdout, "reconfigure") and sys.stdout.errors in ("strict", "surrogateescape"):
-        sys.stdout.reconfigure(errors="replace")  # A narrow encoding must not cost the results.
     show, warnings.showwarning = warnings.showwarning, lambda message, *_, **__: logger.warning("%s", message)
     try:
-        yield
+        with redirect_stdout(_Forgiving(sys.stdout)) as stdout:  # type: ignore[type-var]
+            yield
+            stdout.flush()
     finally:
         warnings.showwarning = show
         logger.removeHandler(handler)

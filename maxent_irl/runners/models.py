@@ -19,6 +19,7 @@ from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
 from maxent_irl.runners import data, overruling, rewards, saved_runs, settings
+from maxent_irl.runners.composing import defaults
 from maxent_irl.runners.keys import flatten
 from maxent_irl.saving import DESCRIPTION, load_model
 
@@ -33,6 +34,8 @@ def load_or_build(cfg: DictConfig) -> tuple[RouteChoiceModel, Network]:
         model, network = load(cfg)
     else:
         network = data.load_network(cfg.data)
+        if settings.plain(cfg.reward) == defaults("fit")["reward"]:  # A linear reward is told by its coefficients.
+            cfg.reward.features = list(settings.named_numbers(cfg, "fixed")) or None
         model = build(cfg, network)
         _require_values(cfg, model)
     set_coefficients(model, settings.named_numbers(cfg, "fixed"), "fixed")
@@ -81,7 +84,12 @@ def _require_values(cfg: DictConfig, model: RouteChoiceModel) -> None:
     lists = [value for value in flatten(settings.plain(cfg.reward), "reward.").values() if isinstance(value, dict)]
     fixed = settings.named_numbers(cfg, "fixed")
     set_coefficients(model, fixed, "fixed")
-    if not fixed and not settings.is_typed("reward") and cfg.reward.features is None:
+    if (
+        not fixed
+        and not settings.is_typed("reward")
+        and cfg.reward.get("features") is None
+        and not rewards.plugins(settings.plain(cfg.reward))
+    ):
         log.info("No model is given, so this uses the built-in example's true coefficients.")
         fixed = TRUE_COEFFICIENTS
         set_coefficients(model, fixed, "fixed")

@@ -48,7 +48,7 @@ def plan(cfg: DictConfig, model: RouteChoiceModel) -> Plan:
     for name in keys:
         if name not in HOLD_OUT + LIKELIHOOD:
             raise InputError(f"Maximum likelihood has no optimizer.{name}. Leave it out, or set optimizer=adam.")
-    split = Training(**{"validation": 0} | _pick(keys, HOLD_OUT), seed=cfg.seed)
+    split = Training(**_pick({"validation": 0} | keys, HOLD_OUT), seed=cfg.seed)
     if not split.validation and split.split != "trip":
         raise InputError("optimizer.split says how to hold out trips, but none are. Set optimizer.validation too.")
     optimizer = MaximumLikelihood(**_pick(keys, LIKELIHOOD))
@@ -79,10 +79,12 @@ def _chosen(keys: dict[str, Any], model: RouteChoiceModel) -> tuple[str, dict[st
 
 def _training(keys: dict[str, Any], seed: int) -> Training:
     """Keys that ``Training`` lacks are arguments of the torch optimiser."""
-    own = {field.name: keys.pop(field.name) for field in fields(Training) if field.name in keys}
+    names = {field.name for field in fields(Training)} - {"optimizer"}
+    own = {name: keys.pop(name) for name in names & keys.keys()}
     if own.get("scheduler") is not None:
         own["scheduler"] = _factory("optimizer.scheduler", own["scheduler"])
-    training = Training(**{"seed": seed} | own | {"optimizer": _factory("optimizer", keys)})
+    own.setdefault("seed", seed)
+    training = Training(optimizer=_factory("optimizer", keys), **own)
     describe(training)  # Builds both once, so that a wrong argument is found now.
     return training
 

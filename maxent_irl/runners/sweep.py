@@ -65,7 +65,7 @@ def _job(verb: str, draft: Path, constant: list[str], cfg: DictConfig) -> float 
     place = Path(hydra.runtime.output_dir)
     name = place.relative_to(draft).as_posix()
     swept = {key: value for key, value in settings.typed_values().items() if key not in constant}
-    outcome = {"number": hydra.job.num, "job": name, "settings": swept, "score": None}
+    outcome: dict[str, Any] = {"number": hydra.job.num, "job": name, "settings": swept, "score": None}
     _record(place, outcome | {"error": KILLED})
     print(f"\nJob {name}: {' '.join(f'{key}={value}' for key, value in swept.items())}", flush=True)
     try:
@@ -95,7 +95,7 @@ def _outliving_dead_jobs(cfg: DictConfig, draft: Path) -> Iterator[None]:
         try:
             return results(job)
         except utils.UncompletedJobError:
-            unstarted = {"number": number, "job": str(number), "settings": {}, "score": None}
+            unstarted: dict[str, Any] = {"number": number, "job": str(number), "settings": {}, "score": None}
             outcome = next((outcome for outcome in _outcomes(draft) if outcome["number"] == number), unstarted)
             _record(draft / outcome["job"], outcome | {"error": f"{KILLED} Its log is in {job.paths.folder}."})
             return [JobReturn(status=JobStatus.COMPLETED, _return_value=None)]

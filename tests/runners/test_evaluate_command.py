@@ -69,6 +69,8 @@ def test_published_coefficients_need_no_fit(town, succeeds, fails):
     expected = irl.evaluate(irl.RouteChoiceModel(irl.LinearReward({"length": -2})), *read_town())
     assert agrees("a", expected)
     assert agrees("b", expected)
+    succeeds("evaluate", *DATA, "fixed={length:-2}", "output=c")
+    assert agrees("c", expected)
 
 
 def test_baselines(fitted, succeeds, fails):

@@ -8,7 +8,7 @@ from maxent_irl.runners.verbs import VERBS
 from tests.commands import read_json
 from tests.shared_data import shared
 
-EXPERIMENTS = Loader(None).options("experiment")
+EXPERIMENTS = Loader().options("experiment")
 OPTIMA = {"borlange": -6302.929422, "porto": -7404.682}
 
 

@@ -1,5 +1,6 @@
 """``maxent-irl fit``."""
 
+import os
 import shutil
 import socket
 import sys
@@ -11,6 +12,7 @@ import torch
 import maxent_irl as irl
 from maxent_irl.estimation.splits import hold_out
 from maxent_irl.io.example import TRUE_COEFFICIENTS
+from maxent_irl.runners.main import main
 from tests.commands import DATA, LINEAR, TRUTH, contents, in_new_process, read_json, read_town
 
 SHORT = "optimizer.epochs=2 figures=false"
@@ -135,6 +137,15 @@ def test_a_finished_run_and_the_users_files_are_safe(fitted, succeeds, fails):
     Path("config.yaml").write_text("mine")
     assert "config.yaml" in fails("fit", *LINEAR, "output=.", "overwrite=true")
     assert Path("config.yaml").read_text() == "mine"
+
+
+def test_a_closed_pipe_with_a_narrow_encoding_costs_no_results(town, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "w", buffering=1, encoding="ascii") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert main(["fit", *LINEAR, "output=Borlänge"]) == 0
+    assert read_json("Borlänge/results.json")["converged"]
 
 
 def test_a_terminal_shows_progress(town, succeeds, monkeypatch):

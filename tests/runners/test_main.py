@@ -110,7 +110,7 @@ def test_own_configs_and_experiments(town, succeeds, fails):
     (town / "conf" / "experiment").mkdir(parents=True)
     keys = "data: {links: link.csv, trips: trips.csv}\nreward: {features: [length, toll]}\nfixed: {toll: -1}\n"
     (town / "conf" / "experiment" / "mine.yaml").write_text("# @package _global_\n" + keys)
-    (town / "conf" / "study.yaml").write_text("defaults: [fit, _self_]\n" + keys)
+    (town / "conf" / "study.yaml").write_text(keys)
     (town / "conf" / "typo.yaml").write_text("defaults: [fit, _self_]\nbellman: {horizn: 3}\n")
     (town / "conf" / "broken.yaml").write_text("a: [1\n")
     succeeds("fit", "--config-dir", "conf", "experiment=mine", "fixed={length:-2}", "output=a")

@@ -1,0 +1,73 @@
+data:
+  name: null
+  root: /data/town
+  links: /data/town/link.csv
+  nodes: /data/town/node.csv
+  turns: null
+  columns: null
+  drop_columns: []
+  define:
+    half: toll/2
+  u_turns: true
+  mode: null
+  layer: null
+  coordinates: auto
+  crs: null
+  trips: /data/town/trips.csv
+  trip_columns: null
+  destination: node
+  bad_trips: error
+  bridge_gaps: false
+  parallel_links: error
+  shortest_by: null
+  demand: null
+  demand_columns: null
+  between: auto
+  matrix: null
+  lookup: null
+  gps: null
+  gps_columns: null
+  encoding: null
+  separator: null
+  decimal: null
+reward:
+  _target_: maxent_irl.LinearReward
+  features:
+  - length
+  - toll
+optimizer:
+  method: auto
+  _target_: torch.optim.Adam
+  lr: 0.01
+  scheduler: null
+  epochs: 500
+  batch_size: null
+  validation: null
+  split: trip
+  patience: 20
+  refit: false
+  clip: null
+  tolerance: null
+  max_iterations: 500
+output: null
+overwrite: false
+resume: false
+seed: 0
+threads: null
+bellman:
+  absorbing: false
+  discount: 1.0
+  estimate_discount: false
+  horizon: null
+  detour: null
+  solver: auto
+  tolerance: 1.0e-13
+model: null
+preset: null
+fixed: null
+start: null
+bounds: null
+device: cpu
+dtype: null
+ratios: null
+figures: auto
