@@ -33,13 +33,13 @@ class Ascent:
 
     def __init__(self, objective: Objective, point: Point) -> None:
         self.objective, self.point = objective, point
-        self.radius, self.cut_short = FIRST_RADIUS, False
+        self.metric, self.radius, self.cut_short = np.eye(len(point.x)), FIRST_RADIUS, False
         self._edges: deque[tuple[np.ndarray, float]] = deque(maxlen=MOST_EDGES)
         self.refresh()
 
     def refresh(self) -> None:
         self._edges.clear()
-        self.metric = rough_information(self.objective, self.point)
+        self.metric = rough_information(self.objective, self.point, self.metric)
         self._refreshed_at = self.distance()
 
     def distance(self) -> float:

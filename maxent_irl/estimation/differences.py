@@ -5,19 +5,24 @@ import numpy as np
 from maxent_irl.estimation.objective import Objective, Point
 
 SCORE_STEP = 1e-4
+SCORE_STEP_IN_ERRORS = 0.03
 CURVATURE_STEP = 1e-3
 LARGEST_BEND = 4e-3
 LEAST_INFORMATION = 1e-7
 MOST_SHRINKS = 5
 
 
-def rough_information(objective: Objective, point: Point) -> np.ndarray:
-    """The covariance of the trips' scores (BHHH), from one pass without gradient per parameter. Positive definite."""
+def rough_information(objective: Objective, point: Point, metric: np.ndarray) -> np.ndarray:
+    """The covariance of the trips' scores (BHHH), from one pass without gradient per parameter. Positive definite.
+
+    Steps are short against the standard errors that ``metric`` suggests, and shorter next to divergence.
+    """
     scores = np.zeros((len(objective.weights), len(point.x)))
     for j, axis in enumerate(np.eye(len(point.x))):
-        for step in (-SCORE_STEP, SCORE_STEP):
-            inside = objective.lower[j] <= point.x[j] + step <= objective.upper[j]
-            if inside and (near := objective.at(point.x + step * axis, gradient=False)):
+        longest = min(SCORE_STEP, SCORE_STEP_IN_ERRORS / np.sqrt(metric[j, j]))
+        longest *= -1 if point.x[j] - longest >= objective.lower[j] else 1
+        for shrink in range(MOST_SHRINKS):
+            if near := objective.at(point.x + (step := longest / 30**shrink) * axis, gradient=False):
                 scores[:, j] = objective.change(point, near) / step
                 break
     scores -= objective.weights @ scores / objective.size

@@ -1,6 +1,7 @@
 """One fit over several processes. Each evaluates a share of the trips, and all take the same steps."""
 
 import os
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from maxent_irl.errors import Error, InputError
+from maxent_irl.network.trips import Trips
 
 T = TypeVar("T")
 
@@ -27,6 +29,8 @@ def is_writer() -> bool:
 @contextmanager
 def process_group() -> Iterator[None]:
     """Join the other processes if torchrun started several and they are not joined yet."""
+    if world_size() > 1 and dist.get_backend() == "nccl":
+        raise InputError("The solver's results are on the CPU, which nccl cannot reduce. Use the gloo back end.")
     if int(os.environ.get("WORLD_SIZE", "1")) < 2 or "RANK" not in os.environ or dist.is_initialized():
         yield
         return
@@ -92,6 +96,11 @@ def add_up(tensors: list[Tensor]) -> list[Tensor]:
         dist.all_reduce(flat)
     pieces = flat.split([tensor.numel() for tensor in tensors])
     return [piece.view(tensor.shape).to(tensor) for piece, tensor in zip(pieces, tensors, strict=True)]
+
+
+def check_same(trips: Trips) -> None:
+    if world_size() > 1 and len(set(gather(zlib.crc32(trips.links.values.tobytes())))) > 1:
+        raise InputError("The processes hold different trips. Give each of them all trips: the fit shares them out.")
 
 
 def synchronize(module: nn.Module) -> None:

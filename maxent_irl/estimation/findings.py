@@ -22,7 +22,7 @@ def make_result(task: Task, outcome: Outcome, notes: list[str]) -> FitResult:
         stop_reason=outcome.stop_reason,
         parameters=parameter_table(task.parameters.values(), status, outcome.covariances),
         log_likelihood=evaluation.log_likelihood,
-        start_log_likelihood=task.start.log_likelihood,
+        start_log_likelihood=task.history.start_log_likelihood,
         null_log_likelihood=task.likelihood.null(),
         validation_log_likelihood_per_trip=outcome.validation_log_likelihood_per_trip,
         penalty=evaluation.penalty,

@@ -15,7 +15,7 @@ from maxent_irl.estimation.likelihood import Likelihood, RuledOut
 from maxent_irl.estimation.maximum_likelihood import Maximisation, MaximumLikelihood
 from maxent_irl.estimation.modes import double_precision, fitting
 from maxent_irl.estimation.outcome import Outcome, Task
-from maxent_irl.estimation.parameters import Bounds, Constraints, Parameters, has_many_weights
+from maxent_irl.estimation.parameters import Bounds, Constraints, Parameters, has_many_weights, unnamed_weights
 from maxent_irl.estimation.progress import History, Progress
 from maxent_irl.estimation.result import FitResult
 from maxent_irl.estimation.splits import hold_out
@@ -25,6 +25,8 @@ from maxent_irl.estimation.training import Training, describe
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips, refuse_or_skip
+
+MOST_WEIGHTS_WITH_ERRORS = 1000
 
 
 def fit(
@@ -57,6 +59,7 @@ def fit(
     trips = _without(trips, model.bellman.impossible(network, trips), bad_trips, "Change that setting")
     path = None if checkpoint is None else Path(checkpoint)
     with distributed.process_group(), fitting(model, optimizer.seed if isinstance(optimizer, Training) else 0):
+        distributed.check_same(trips)
         try:
             return _Fit(model, network, trips, constraints, History(callback), path).run(optimizer)
         except RuledOut as error:
@@ -109,7 +112,12 @@ class _Fit:
 
     def _maximise(self, settings: MaximumLikelihood) -> FitResult:
         starter = self._prepared(self.trips)
-        with double_precision(self.model):
+        if (count := sum(t.numel() for t in unnamed_weights(self.model).values())) > MOST_WEIGHTS_WITH_ERRORS:
+            raise InputError(
+                f"The reward has {count:,} weights, and maximum likelihood takes two gradients for each one's error. "
+                "Train it instead (optimizer=adam, or Training())."
+            )
+        with double_precision(self.model, lambda: self.model.utilities(self.network, self.trips.pairs)):
             task = self._task(starter, Parameters(self.model, self.constraints, weights=True), vars(settings))
             self.model.bellman.warm_start = True
             outcome = Maximisation(task, settings).run() if task.parameters.free else _evaluated(task)

@@ -17,7 +17,8 @@ from maxent_irl.estimation.units import natural_units
 
 MOST_CHECKS = 8
 SAFETY = 0.3
-NEAR_ENOUGH_TO_CHECK = 0.1
+TIGHTENING = 0.01
+CLOSEST_TARGET = 1e-7
 LONGEST_SNAP = 1e-4
 
 
@@ -43,7 +44,7 @@ class Maximisation:
 
     def __init__(self, task: Task, settings: MaximumLikelihood) -> None:
         self.task, self.settings, self.iteration = task, settings, 0
-        saved = task.checkpoint.load()
+        self._target, saved = SAFETY * settings.tolerance, task.checkpoint.load()
         units = natural_units(task.likelihood, task.parameters.free.values())
         if saved is not None:
             self.iteration, units = saved["iteration"], np.array(saved["units"])
@@ -72,35 +73,44 @@ class Maximisation:
         return ascent.distance() <= distance
 
     def run(self) -> Outcome:
-        objective, ascent, distance = self.objective, self.ascent, SAFETY * self.settings.tolerance
+        ascent, checked = self.ascent, np.empty(0)
         for _ in range(MOST_CHECKS):
-            arrived = self.climb(distance)
+            arrived = self.climb(self._target)
             if not arrived and self.iteration >= self.settings.max_iterations:
                 return self._outcome(False, f"Reached {self.iteration} iterations. Raise optimizer.max_iterations.")
-            if not arrived and ascent.at_edge() and ascent.distance() > NEAR_ENOUGH_TO_CHECK:
-                return self._outcome(False, self._obstacle())
-            self._settle(self._snapped(distance))
-            point, columns = ascent.point, np.flatnonzero(~objective.on_bound(ascent.point))
-            if (derivatives := curvature(objective, point, ascent.metric, columns)) is None:
-                return self._outcome(False, self._obstacle())
-            information, scores = derivatives
-            shape = describe(objective, columns, information, scores)
-            self._adopt(columns, information)
-            released = objective.on_bound(point) & (point.gradient**2 > distance**2 * np.diag(ascent.metric))
-            if not shape.is_stationary(point, self.settings.tolerance) or (released & ~objective.blocked(point)).any():
-                distance = min(distance, max(SAFETY**4 * ascent.distance(), 1e-7))
-            elif (better := escape(objective, point, shape)) is not None:
-                self._settle(better)
-            elif len(shape.rising):
-                return self._outcome(False, "Stopped at a saddle point, which is no maximum. Try another start.")
-            elif (outcome := self._conclude(shape, columns, scores)) is not None:
+            if np.array_equal(ascent.point.x, checked):
+                break
+            self._settle(self._snapped())
+            checked = ascent.point.x
+            if (outcome := self._check()) is not None:
                 return outcome
         return self._outcome(False, self._obstacle() if ascent.at_edge() else _STALLED)
 
-    def _snapped(self, distance: float) -> np.ndarray:
+    def _check(self) -> Outcome | None:
+        """The verdict of the exact Hessian, or None if the climb must go on."""
+        objective, ascent, point = self.objective, self.ascent, self.ascent.point
+        columns = np.flatnonzero(~objective.on_bound(point))
+        if (derivatives := curvature(objective, point, ascent.metric, columns)) is None:
+            return self._outcome(False, self._obstacle())
+        information, scores = derivatives
+        shape = describe(objective, columns, information, scores)
+        self._adopt(columns, information)
+        steep = point.gradient**2 > self.settings.tolerance**2 * np.diag(ascent.metric)
+        released = objective.on_bound(point) & ~objective.blocked(point) & steep
+        if released.any() or not shape.is_stationary(point, self.settings.tolerance):
+            self._target = min(self._target, max(TIGHTENING * ascent.distance(), CLOSEST_TARGET))
+            return None
+        if (better := escape(objective, point, shape)) is not None:
+            self._settle(better)
+            return None
+        if len(shape.rising):
+            return self._outcome(False, "Stopped at a saddle point, which is no maximum. Try another start.")
+        return self._conclude(shape, columns, scores)
+
+    def _snapped(self) -> np.ndarray:
         """The point, with each parameter on its bound if that is closer than the accuracy sought."""
         x, objective = self.ascent.point.x, self.objective
-        reach = min(distance, LONGEST_SNAP) / np.sqrt(np.maximum(np.diag(self.ascent.metric), 1))
+        reach = min(self._target, LONGEST_SNAP) / np.sqrt(np.maximum(np.diag(self.ascent.metric), 1))
         return np.select(
             [x - objective.lower < reach, objective.upper - x < reach], [objective.lower, objective.upper], x
         )

@@ -1,12 +1,13 @@
 """Settings of a model that hold only while it is fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 
 import torch
 from torch import nn
 
+from maxent_irl.errors import InputError
 from maxent_irl.model import RouteChoiceModel
 
 
@@ -26,12 +27,19 @@ def fitting(model: RouteChoiceModel, seed: int) -> Iterator[None]:
 
 
 @contextmanager
-def double_precision(module: nn.Module) -> Iterator[None]:
-    """Hold every floating-point tensor in float64, which differences of gradients need."""
+def double_precision(module: nn.Module, trial: Callable[[], object]) -> Iterator[None]:
+    """Hold every floating-point tensor in float64, which differences of gradients need. ``trial`` calls the reward."""
     dtypes = {name: tensor.dtype for name, tensor in _floats(module)}
     try:
-        for _, tensor in _floats(module):
-            tensor.data, tensor.grad = tensor.data.double(), None
+        try:
+            for _, tensor in _floats(module):
+                tensor.data, tensor.grad = tensor.data.double(), None
+            trial()
+        except (RuntimeError, TypeError) as error:
+            raise InputError(
+                f"Maximum likelihood needs float64, in which the reward fails ({error}). Make its tensors parameters "
+                "or buffers and do not cast them, or train it instead (optimizer=adam, or Training())."
+            ) from error
         yield
     finally:
         for name, tensor in _floats(module):

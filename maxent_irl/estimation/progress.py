@@ -1,6 +1,7 @@
 """What a fit reports as it goes."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import pandas as pd
@@ -36,6 +37,7 @@ class History:
 
     def __init__(self, callback: Callable[[Progress], object] | None) -> None:
         self.steps: list[Progress] = []
+        self.start_log_likelihood = math.nan
         self._callback = callback if is_writer() else None
 
     def add(self, progress: Progress) -> None:
@@ -43,11 +45,11 @@ class History:
         if self._callback is not None:
             self._callback(progress)
 
-    def state(self) -> list[dict]:
-        return [vars(progress) for progress in self.steps]
+    def state(self) -> dict:
+        return {"start": self.start_log_likelihood, "steps": [vars(progress) for progress in self.steps]}
 
-    def restore(self, state: Iterable[dict]) -> None:
-        self.steps = [Progress(**fields) for fields in state]
+    def restore(self, state: dict) -> None:
+        self.start_log_likelihood, self.steps = state["start"], [Progress(**fields) for fields in state["steps"]]
 
     def table(self) -> pd.DataFrame:
         def row(progress: Progress) -> dict:

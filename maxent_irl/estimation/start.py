@@ -61,6 +61,7 @@ class Starter:
         self._leave_saddles(likelihood, parameters)
         before = parameters.values()
         task, moved = _feasible_task(likelihood, parameters, self.history)
+        self.history.start_log_likelihood = task.start.log_likelihood
         if moved and (chosen := [n for n, v in parameters.values().items() if v != before[n] and n not in self.unset]):
             self.notes.append(
                 f"The values diverge at the start {_shown({name: before[name] for name in chosen})}, "

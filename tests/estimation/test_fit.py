@@ -108,6 +108,20 @@ def test_a_bound_that_binds_acts_like_a_fixed_value():
     np.testing.assert_allclose(bounded.parameters.iloc[:, :2], fixed.parameters.iloc[:, :2], rtol=2e-5)
 
 
+def test_every_parameter_may_end_on_a_bound():
+    result = irl.fit(linear(), *sample(), bounds=dict.fromkeys(FEATURES, (None, -5)) | {"u_turn": (-2, None)})
+    assert result.converged and estimates(result).tolist() == [-5, -5, -2] and result.covariance().empty
+
+
+@pytest.mark.parametrize("offset", [30, 1000])
+def test_nearly_collinear_features_keep_right_errors(offset):
+    network, trips = sample()
+    shifted = network.with_columns({"toll": network.links["toll"] + offset})
+    first, second = (irl.fit(linear([*FEATURES, "link_constant"]), each, trips) for each in (network, shifted))
+    assert second.converged
+    np.testing.assert_allclose(second.parameters.iloc[:3, :2], first.parameters.iloc[:3, :2], rtol=2e-4)
+
+
 def test_errors_stay_right_next_to_a_bound(plain):
     near = estimates(plain)["toll"] + 2e-5
     result = irl.fit(linear(), *sample(), bounds={"toll": (None, near)}, optimizer=MaximumLikelihood(tolerance=1e-6))
@@ -263,6 +277,19 @@ def test_a_float32_plug_in_gets_names_and_exact_errors(plain):
     assert model.reward.layer.weight.dtype == torch.float32
     np.testing.assert_allclose(result.parameters.iloc[:, :2], plain.parameters.iloc[:, :2], rtol=2e-5)
     assert estimates(irl.fit(model, *sample(), fixed={"layer.weight[1]": -2})).iloc[1] == -2
+
+
+def test_rewards_that_maximum_likelihood_cannot_take_are_refused():
+    class Casting(Plugin):
+        def forward(self, network):
+            return self.layer(network.features(FEATURES).float())[:, 0]
+
+    with pytest.raises(irl.InputError, match="needs float64"):
+        irl.fit(irl.RouteChoiceModel(Casting()), *sample())
+    with pytest.raises(irl.InputError, match="Train it instead"):
+        irl.fit(
+            irl.RouteChoiceModel(irl.MLPReward(FEATURES, hidden=[40, 40])), *sample(), optimizer=MaximumLikelihood()
+        )
 
 
 def test_a_penalty_is_part_of_the_objective_but_not_of_the_log_likelihood():

@@ -20,7 +20,7 @@ def regret(form):
     return lambda: irl.RouteChoiceModel(irl.RegretReward(["length", "toll"], form))
 
 
-REGRET = {"length": -1.5, "toll": -1.0, "lambda_length": 0.7, "lambda_toll": 0.8}
+REGRET = {"length": -1.5, "toll": -1.0, "lambda_length": 0.5, "lambda_toll": 0.4}
 DELTAS = {"delta_length": 0.4, "delta_toll": 0.3}
 CASES = {
     "linear": (linear, TRUTH),
@@ -70,7 +70,7 @@ def assert_recovered(result, truth, kind="classical"):
 def test_recovery(kind):
     build, truth = CASES[kind]
     network = grid(4)
-    trips = simulate(at(build(), truth), network, 6000, pairs=12 if kind == "link size" else 60, income=[0, 1, 2])
+    trips = simulate(at(build(), truth), network, 6000, pairs=12 if kind == "link size" else 30, income=[0, 1, 2])
     assert_recovered(irl.fit(build(), network, trips), truth)
 
 

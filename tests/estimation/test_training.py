@@ -71,7 +71,7 @@ def test_fixed_values_and_bounds_hold(optimizer):
 def test_steps_that_diverge_are_taken_back(optimum):
     start = {"start": dict.fromkeys(FEATURES, -3.0)}
     scheduler = partial(lr_scheduler.ExponentialLR, gamma=0.9)
-    result = train(linear(), fit=start, optimizer=partial(SGD, lr=4.0), epochs=80, validation=0, scheduler=scheduler)
+    result = train(linear(), fit=start, optimizer=partial(SGD, lr=30.0), epochs=80, validation=0, scheduler=scheduler)
     assert result.diagnostics["rejected_steps"] > 0
     assert result.log_likelihood > optimum.log_likelihood - 2
 
