@@ -16,9 +16,11 @@ from maxent_irl.bellman.problem import Problem, Queries, is_exit
 from maxent_irl.network.network import Network
 from maxent_irl.network.ragged import Ragged
 from maxent_irl.network.trips import Trips
+from maxent_irl.utilities import UtilityError
 
 Solver = Callable[[Problem, Queries], Tensor]
 
+LARGEST_VALUE = 1e14
 GOALS_AT_ONCE = 32
 VALUES_AT_ONCE = 2_000_000
 BYTES_PER_POLICY_ENTRY = 150
@@ -47,6 +49,11 @@ class RouteDistribution:
         diverged = values == torch.inf
         if (hopeless := diverged.all(dim=0)).any():
             raise divergence_error(self.network, self.problem, self.origins, int(hopeless.nonzero()[0]))
+        if (size := values.detach().nan_to_num(0, 0, 0).abs().max()) > LARGEST_VALUE:
+            raise UtilityError(
+                f"A route's utility adds up to a size of {size:.1e}, at which rounding outweighs the differences "
+                "between routes. Rescale the features or the coefficients; to close a turn, give it the utility -inf."
+            )
         if len(values) > 1:
             self.problem.diagnostics.record("diverged_draws", diverged.any(dim=1).double().mean().item())
         return diverged

@@ -226,13 +226,10 @@ class Network(Data):
 
         Real links and turns keep their positions. The new ones have every attribute zero and are not in the tables.
         """
-        rows, old = first_links.rows, self.topology
-        order = np.lexsort((first_links.values, rows))
-        source, target = np.append(old.source, old.num_links + rows), np.append(old.target, first_links.values[order])
         other = copy.copy(self)
         other._roads = self.roads
         ids = self.link_ids.append("origin " + as_ids(names))
-        other._set_topology(Topology(len(ids), source, target), ids)
+        other._set_topology(self.topology.with_links(first_links), ids)
         return other
 
     @property

@@ -54,6 +54,16 @@ class Topology:
         found = np.searchsorted(self._keys, keys)
         return np.where((self._keys[found] == keys) & (target >= 0), found, -1)
 
+    def with_links(self, successors: Ragged) -> "Topology":
+        """Append a link per row, with these successors. The latest result is kept, and with it its ordering."""
+        latest: dict[bytes, Topology] = self.memo("with links", dict)
+        if (key := successors.ptr.tobytes() + b"/" + successors.values.tobytes()) not in latest:
+            source = np.append(self.source, self.num_links + successors.rows)
+            target = np.append(self.target, successors.values[np.lexsort((successors.values, successors.rows))])
+            latest.clear()
+            latest[key] = Topology(self.num_links + len(successors), source, target)
+        return latest[key]
+
     def matrix(self, values: np.ndarray | None = None) -> sp.csr_array:
         """The links × links matrix that holds a value, by default 1, at each turn."""
         data = np.ones(self.num_turns) if values is None else values

@@ -46,6 +46,15 @@ def test_a_potential_that_overflows_and_underflows_shifts_values_and_nothing_els
     torch.testing.assert_close(found, (values + shift, counts), rtol=1e-9, atol=1e-9)
 
 
+def test_flows_are_conserved_up_to_the_largest_values_and_refused_beyond():
+    network = grid(6)
+    trips, length = random_walks(network, 30, longest=40), network.features(["length"])[:, 0]
+    counts = values_and_counts(network, -1e12 * length, trips)[1]
+    torch.testing.assert_close(counts, counts.round(), rtol=0, atol=1e-9)
+    with pytest.raises(irl.InputError, match="rounding outweighs"):
+        values_and_counts(network, -1e17 * length, trips)
+
+
 def test_an_acyclic_network_does_not_overflow():
     network = from_ends([(i // 2, i // 2 + 1) for i in range(2400)], length=-1.0)
     trips = irl.Trips(network, [range(0, 2400, 2)])

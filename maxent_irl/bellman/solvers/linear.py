@@ -7,13 +7,14 @@ has no underflow or overflow, and in which a diverging cycle makes infinite only
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from maxent_irl.bellman.kernels.storage import from_logarithms, to_logarithms
+from maxent_irl.bellman.kernels.vectors import ZERO_EXPONENT
 from maxent_irl.bellman.problem import Problem, Queries
 from maxent_irl.bellman.solvers.batches import Batches, plan_batches
 from maxent_irl.bellman.solvers.factors import Factor, walk_backward, walk_forward
@@ -37,6 +38,13 @@ def solve(problem: Problem, queries: Queries, log_exit_weights: Tensor | None = 
     return _Values.apply(problem.utilities.turn, log_exit_weights, problem, tree, plan)
 
 
+class _Redone(NamedTuple):
+    """The batches that needed the extended range, and z for their queries, which ln z gives back only roughly."""
+
+    batches: np.ndarray
+    z: np.ndarray
+
+
 @dataclass(frozen=True)
 class _System:
     """One class under one draw, which uses row ``row`` of the utilities."""
@@ -57,8 +65,8 @@ class _System:
 
     def forward(
         self, utility: np.ndarray, log_exit_weights: np.ndarray, values: np.ndarray
-    ) -> tuple[np.ndarray, list[Factor]]:
-        """Write this system's values. Returns the batches that needed the extended range, and the factors made."""
+    ) -> tuple[_Redone, list[Factor]]:
+        """Write this system's values. Returns what had to be redone, and the factors made."""
         plan, factor, redone = self.plan, self._factor(utility, extended=False), self.batches
         # A term lost to underflow is below 1e-308 times two entries of (I − M)⁻¹, and no entry exceeds its row's sum.
         largest = factor.substitute(np.ones(len(self.elimination.order))).max()
@@ -70,34 +78,36 @@ class _System:
                 doubtful &= _connected(self.elimination, plan, log_exit_weights.shape[1], self.threads)[queries]
             redone = np.unique(plan.of_query[queries][doubtful])
         if not len(redone):
-            return redone, [factor]
+            return _Redone(redone, np.empty(0, complex)), [factor]
         queries, extended = plan.queries(redone), self._factor(utility, extended=True)
-        values[self.draw, queries] = to_logarithms(self._walk(extended, redone, log_exit_weights)[queries])
-        return redone, [factor, extended]
+        z = self._walk(extended, redone, log_exit_weights)[queries]
+        values[self.draw, queries] = to_logarithms(z)
+        return _Redone(redone, z), [factor, extended]
 
     def backward(
-        self, redone: np.ndarray, kept: list[Factor], arrays: tuple[np.ndarray, ...]
+        self, redone: _Redone, kept: list[Factor], arrays: tuple[np.ndarray, ...]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives with respect to this system's utilities and exit weights."""
         (utility, log_exit_weights, values, slopes), flows = arrays, None
-        ordinary = np.setdiff1d(self.batches, redone) if len(redone) else self.batches
-        for extended, batches in ((False, ordinary), (True, redone)):
+        ordinary = np.setdiff1d(self.batches, redone.batches) if len(redone.batches) else self.batches
+        for extended, batches in ((False, ordinary), (True, redone.batches)):
             if not len(batches):
                 continue
             factor = kept[extended] if kept else self._factor(utility, extended)
             weights = from_logarithms(log_exit_weights[self.draw], extended)
-            adjoints = _over_z(slopes[self.draw], values[self.draw], extended)
+            queries, adjoints = self.plan.queries(batches), np.empty(values.shape[1], weights.dtype)
+            z = redone.z if extended else np.exp(values[self.draw, queries])
+            adjoints[queries] = _over_z(slopes[self.draw, queries], z)
             more = walk_backward(self.elimination, factor.entries, self.plan, batches, weights, adjoints, self.threads)
             flows = more if flows is None else flows + more
         assert flows is not None
         return factor.turn_counts(flows[: self.elimination.size]), flows[self.elimination.size :]
 
 
-def _over_z(slope: np.ndarray, value: np.ndarray, extended: bool) -> np.ndarray:
-    """∂/∂z from ∂/∂V."""
-    numbers = from_logarithms(np.where(slope != 0, -value, -np.inf), extended)
-    numbers.real *= slope
-    return numbers
+def _over_z(slope: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """∂/∂z from ∂/∂V, in the range of z."""
+    quotient = np.divide(slope, z.real, out=np.zeros(len(z)), where=slope != 0)
+    return quotient + 1j * np.where(slope != 0, -z.imag, ZERO_EXPONENT) if np.iscomplexobj(z) else quotient
 
 
 def _connected(tree: Elimination, plan: Batches, num_exits: int, threads: int) -> np.ndarray:
@@ -137,7 +147,8 @@ class _Values(torch.autograd.Function):
             if (room := room - sum(factor.entries.nbytes for factor in factors)) >= 0:
                 kept += [torch.from_numpy(array) for factor in factors for array in (factor.weights, factor.entries)]
                 ctx.owners += [index] * len(factors)
-        problem.diagnostics.record("extended_range_share", sum(map(len, ctx.redone)) / len(plan.cost) / len(values))
+        extended = sum(len(redone.batches) for redone in ctx.redone)
+        problem.diagnostics.record("extended_range_share", extended / len(plan.cost) / len(values))
         result = torch.from_numpy(values)
         ctx.save_for_backward(utility, log_exit_weights, result, *kept)  # As tensors, so that checkpointing frees them.
         return result
