@@ -51,6 +51,10 @@ def short_schedule(trips: irl.Trips, seed: int, epochs: int = 12) -> irl.Trainin
     )
 
 
+def long_schedule(trips: irl.Trips, seed: int) -> irl.Training:
+    return irl.Training(clip=1.0, seed=seed)
+
+
 def fitted(reward: Callable[[], torch.nn.Module], schedule: Callable[..., irl.Training] | None = None) -> Method:
     def method(network: irl.Network, trips: irl.Trips, seed: int) -> Router:
         torch.manual_seed(seed)
@@ -65,7 +69,6 @@ def linear() -> irl.LinearReward:
     return irl.LinearReward(LINEAR)
 
 
-long_schedule = partial(short_schedule, epochs=20)
 METHODS: dict[str, Method] = {
     "shortest path": lambda network, trips, seed: ShortestPath("length"),
     "maximum margin": lambda network, trips, seed: max_margin(network, trips, LINEAR, seed=seed),
@@ -74,7 +77,7 @@ METHODS: dict[str, Method] = {
     "mlp": fitted(lambda: irl.MLPReward(NEURAL), long_schedule),
     "residual": fitted(lambda: irl.ResidualReward(LINEAR, residual_features=NEURAL), long_schedule),
     "gnn": fitted(lambda: irl.GNNReward(NEURAL), long_schedule),
-    "effects": fitted(lambda: irl.EffectsReward(linear()), long_schedule),
+    "effects": fitted(lambda: irl.EffectsReward(linear()), partial(short_schedule, epochs=20)),
     "effects by destination": fitted(
         lambda: irl.EffectsReward(linear(), destination_rank=128, destination_ridge=2.0), short_schedule
     ),

@@ -1,0 +1,53 @@
+"""The claims of the manual about learnt rewards, end to end."""
+
+import json
+import shutil
+import sys
+
+import pandas as pd
+import pytest
+
+from experiments import compare_rewards, nonlinear_reward, plugin_reward
+from maxent_irl.runners.main import main
+from tests.shared_data import shared
+
+
+def read(path):
+    return json.loads(path.read_text())
+
+
+def test_a_perceptron_closes_most_of_the_gap_to_a_nonlinear_truth():
+    table = nonlinear_reward.study(1000, seed=3, rewards=["mlp"])
+    assert table["log_likelihood_per_trip"]["truth"] - table["log_likelihood_per_trip"]["linear"] > 0.1
+    assert table["gap_closed"]["mlp"] >= 0.8
+
+
+def test_the_example_plugin_is_fitted_saved_and_evaluated_from_another_folder(tmp_path, monkeypatch):
+    shutil.copy(plugin_reward.__file__, tmp_path / "saturating.py")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    target = "reward._target_=saturating.SaturatingReward"
+    assert main(["fit", target, "reward.features=[length/100,link_constant,u_turn]", "output=fitted"]) == 0
+    assert main(["evaluate", "model=fitted", target, "output=scored"]) == 0
+    results = read(tmp_path / "fitted/results.json")
+    assert results["converged"]
+    assert read(tmp_path / "scored/metrics.json")["log_likelihood"] == pytest.approx(results["log_likelihood"])
+
+
+def test_the_table_gives_means_over_seeds_and_no_likelihood_for_baselines():
+    scores = dict.fromkeys(compare_rewards.COLUMNS, 0.5) | {"size": 1000}
+    rows = [scores | {"name": "a", "log_likelihood_per_trip": score} for score in (-3, -4, -5)]
+    lines = compare_rewards.markdown(pd.DataFrame([*rows, scores | {"name": "b", "log_likelihood_per_trip": None}]))
+    assert "| 1,000 | a | −4.000 ± 1.000 | 0.500 ± 0.000 | 0.500 |" in lines
+    assert "| 1,000 | b | undefined | 0.500 |" in lines
+
+
+@pytest.mark.slow
+def test_the_shanghai_experiment_beats_the_published_policy(tmp_path):
+    root = shared("shanghai")
+    assert main(["fit", "experiment=shanghai", f"data.root={root}", f"output={tmp_path / 'fit'}"]) == 0
+    scoring = [f"model={tmp_path / 'fit'}", f"data.trips={root / 'test_CV0.csv'}", f"output={tmp_path / 'test'}"]
+    assert main(["evaluate", *scoring]) == 0
+    metrics = read(tmp_path / "test/metrics.json")
+    assert metrics["log_likelihood_per_trip"] >= -3.15
+    assert metrics["edit_distance"] <= 0.188
