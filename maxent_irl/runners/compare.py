@@ -10,8 +10,9 @@ from omegaconf import DictConfig, OmegaConf
 from maxent_irl.errors import InputError
 from maxent_irl.io.writers import write_csv
 from maxent_irl.runners import rewards, saved_runs, settings
-from maxent_irl.runners.composing import defaults, literal
+from maxent_irl.runners.composing import defaults
 from maxent_irl.runners.evaluate import score_model
+from maxent_irl.runners.overrides import literal
 from maxent_irl.runners.special_cases import Fit, likelihood_ratio
 
 log = logging.getLogger(__name__)

@@ -15,20 +15,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from maxent_irl.errors import InputError, suggestion
-from maxent_irl.runners.keys import FEATURES, OPEN, unknown_key
-from maxent_irl.runners.overrides import parse, spelt_out
+from maxent_irl.runners import shaping
+from maxent_irl.runners.keys import ARGUMENTS
+from maxent_irl.runners.overrides import literal, parse, spelt_out
 
-HYDRA_FOLDERS = (
-    "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}",
-    "multirun/${now:%Y-%m-%d}/${now:%H-%M-%S}",
-    "${hydra.sweep.dir}/.submitit/%j",
-)
-HYDRA_SETTINGS = {
-    "output_subdir": None,
-    "job": {"chdir": False},
-    "job_logging": {"root": None},
-    "hydra_logging": {"root": None},
-}
+OVERLAY = re.compile("experiment/|optimizer/scheduler/")
 
 
 class Loader(ConfigLoaderImpl):
@@ -49,6 +40,7 @@ class Loader(ConfigLoaderImpl):
         self._fallback = fallback or {}
         self.sweep_dir: Path | None = None
         self._values: list[Override] = []
+        self._picked: list[str] = []
 
     def load_configuration(
         self,
@@ -61,7 +53,9 @@ class Loader(ConfigLoaderImpl):
         """A sweep as a whole is composed as its first job, so that ``reward=mlp,gnn`` may come with keys of both."""
         lines = [spelt_out(line) for line in overrides]
         first = [self._first_value(line) for line in lines] if run_mode == RunMode.MULTIRUN else lines
-        self._values = [override for override in map(parse, first) if not self._picks_option(override)]
+        parsed = [(override, self._picks_option(override)) for override in map(parse, first)]
+        self._values = [override for override, picks in parsed if not picks]
+        self._picked = [override.get_key_element() for override, picks in parsed if picks]
         cfg = super().load_configuration(config_name, first, RunMode.RUN, from_shell, validate_sweep_overrides)
         cfg.hydra.overrides.task = [line for line in lines if not parse(line).is_hydra_override()]
         if self.sweep_dir is not None:
@@ -96,17 +90,23 @@ class Loader(ConfigLoaderImpl):
         """The config before the command line's values go in."""
         cfg = super()._compose_config_from_defaults_list(defaults, repo)
         with open_dict(cfg):
-            cfg.hydra.merge_with(HYDRA_SETTINGS)
-            for place in (cfg.hydra.run, cfg.hydra.sweep):
-                if _is_default(place, "dir"):
-                    place.dir = "."
-            if "max_failure_rate" in cfg.hydra.sweeper:
-                _suit_optuna(cfg.hydra.sweeper)
-            if "submitit_folder" in cfg.hydra.launcher and _is_default(cfg.hydra.launcher, "submitit_folder"):
-                cfg.hydra.launcher.submitit_folder = literal(f"{(self.sweep_dir or Path()).parent}/submitit/%j")
-            _fill(cfg, self._fallback)
-            _make_room(cfg, [override for override in self._values if not override.is_delete()])
+            shaping.settle_hydra(cfg.hydra, self.sweep_dir)
+            self._yield_to_choices(cfg, defaults, repo)
+            shaping.fill(cfg, self._fallback)
+            shaping.make_room(cfg, [override for override in self._values if not override.is_delete()])
         return cfg
+
+    def _yield_to_choices(self, cfg: DictConfig, defaults: Any, repo: Any) -> None:
+        """An experiment's keys for its own reward or optimiser must not reach another that the command line names."""
+        base = [item for item in defaults if not (OVERLAY.match(item.config_path) or (item.primary and self._fallback))]
+        groups = [group for group in ARGUMENTS if group in self._picked]
+        names_class = "reward" not in groups and any(value.key_or_group == "reward._target_" for value in self._values)
+        if len(base) < len(defaults) and (groups or names_class):
+            bare = super()._compose_config_from_defaults_list(base, repo)
+            for group in groups:
+                shaping.keep_option(cfg, bare, group)
+            if names_class and "reward" in bare:
+                shaping.drop_option(cfg.reward, bare.reward)
 
 
 @functools.cache
@@ -115,62 +115,3 @@ def defaults(verb: str) -> dict[str, Any]:
     tree: Any = OmegaConf.to_container(Loader().load_configuration(verb, [], RunMode.RUN))
     del tree["hydra"]
     return tree
-
-
-def _fill(place: DictConfig, fallback: dict[str, Any]) -> None:
-    """A reward or an optimiser that says what it is does not get the keys of the default one."""
-    for key, value in fallback.items():
-        if key not in place.keys():  # noqa: SIM118  Plain ``in`` would overlook a key that awaits its value.
-            place[key] = value
-        elif isinstance(value, dict) and isinstance(own := place.get(key), DictConfig):
-            _fill(own, {} if "_target_" in own or "method" in own else value)
-
-
-def _is_default(place: DictConfig, key: str) -> bool:
-    unresolved: Any = OmegaConf.to_container(place)
-    return unresolved[key] in HYDRA_FOLDERS
-
-
-def _suit_optuna(sweeper: DictConfig) -> None:
-    """Higher scores are better, a failed trial ends nothing, and the trials are the same when a sweep resumes."""
-    sweeper.direction = "maximize"
-    sweeper.max_failure_rate = sweeper.max_failure_rate or 1.0
-    if sweeper.sampler.get("seed", 0) is None:
-        sweeper.sampler.seed = "${seed}"
-
-
-def literal(text: str) -> str:
-    """Text that OmegaConf will not take for an interpolation."""
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-
-
-def _make_room(cfg: DictConfig, overrides: list[Override]) -> None:
-    """Add the keys that the user may name freely, and refuse any other that is unknown."""
-    for override in overrides:
-        key, value = override.key_or_group, override.value()
-        if override.is_hydra_override() or override.package is not None:
-            continue
-        parent, _, leaf = key.rpartition(".")
-        if FEATURES.fullmatch(key) and _has(cfg, key):
-            del OmegaConf.select(cfg, parent)[leaf]
-            OmegaConf.update(cfg, key, None)
-        elif leaf == "features" and _has(cfg, f"{parent}._target_"):
-            OmegaConf.update(cfg, key, None)
-        elif override.is_add() or override.is_force_add():
-            if not isinstance(value, dict):  # A needless + does no harm.
-                OmegaConf.update(cfg, key, None)
-        elif (found := OPEN.fullmatch(key)) and _has(cfg, found[1]):
-            OmegaConf.update(cfg, key, dict.fromkeys(value) if isinstance(value, dict) else None)
-        elif not _has(cfg, key):
-            raise InputError(unknown_key(key, OmegaConf.to_container(cfg)))
-
-
-def _has(cfg: DictConfig, key: str) -> bool:
-    node: Any = OmegaConf.to_container(cfg)
-    for step in key.split("."):
-        if isinstance(node, list):
-            return True
-        if not isinstance(node, dict) or step not in node:
-            return False
-        node = node[step]
-    return True

@@ -144,7 +144,10 @@ class RunFolder:
         if self.is_done or not (self._keep_draft or self._has_checkpoint()):
             shutil.rmtree(self.draft, ignore_errors=True)
         elif not self._keep_draft:
-            log.info("To continue from the last checkpoint, repeat the command with output=%s resume=true.", self.path)
+            log.info(
+                "%s keeps a checkpoint. To continue, repeat the command with the same output and resume=true.",
+                self.path,
+            )
 
     def _owned(self, record: dict[str, Any]) -> set[str]:
         """The files of a record that are still as it wrote them, and are not inputs of this run."""

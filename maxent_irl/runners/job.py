@@ -14,9 +14,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from maxent_irl.errors import InputError, listing
 from maxent_irl.runners import messages, settings
-from maxent_irl.runners.composing import defaults, literal
+from maxent_irl.runners.composing import defaults
 from maxent_irl.runners.folders import RunFolder
 from maxent_irl.runners.keys import check_keys, flatten
+from maxent_irl.runners.overrides import literal
 from maxent_irl.runners.verbs import VERBS
 
 log = logging.getLogger(__name__)

@@ -31,6 +31,11 @@ def quoted(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + (found[2] and "\\'"), text) + "'"
 
 
+def literal(text: str) -> str:
+    """Text that OmegaConf will not take for an interpolation."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
 def _is_text(line: str) -> bool:
     """Whether Hydra leaves a path as it is. It stumbles over ``Borlänge`` and ``a (1)``, and takes ``007`` for 7."""
     try:

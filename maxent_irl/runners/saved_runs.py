@@ -11,8 +11,9 @@ from omegaconf import DictConfig
 from maxent_irl.errors import InputError
 from maxent_irl.io.files import split_member
 from maxent_irl.runners import data, settings
-from maxent_irl.runners.composing import defaults, literal
+from maxent_irl.runners.composing import defaults
 from maxent_irl.runners.folders import checksum
+from maxent_irl.runners.overrides import literal
 
 CONFIG, RESULTS, METRICS = "config.yaml", "results.json", "metrics.json"
 NETWORK_FILES = ("links", "nodes", "turns")

@@ -34,6 +34,7 @@ def test_special_cases_are_tested(fitted, succeeds):
         ("reward.features=[length] reward=regret fixed={lambda_length:1}", False),
     ],
 )
+@pytest.mark.slow
 def test_other_pairs_are_not(fitted, succeeds, words, is_special_case):
     succeeds("fit", *LINEAR, *words.split(), "output=other")
     assert ("lr_p" in comparison(succeeds, "rl", "other")) == is_special_case

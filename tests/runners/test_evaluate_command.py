@@ -29,6 +29,7 @@ def test_the_network_and_its_settings_come_from_the_fit(town, succeeds, monkeypa
     assert not agrees("other", expected)
 
 
+@pytest.mark.slow
 def test_trips_are_found_in_the_fits_data_folder_after_the_working_folder(town, succeeds, fails):
     Path("data").mkdir()
     for name in ("link.csv", "node.csv", "trips.csv", "test.csv"):
@@ -73,6 +74,7 @@ def test_published_coefficients_need_no_fit(town, succeeds, fails):
     assert agrees("c", expected)
 
 
+@pytest.mark.slow
 def test_baselines(fitted, succeeds, fails):
     (network, training), trips = read_town(), read_town("test.csv")[1]
     succeeds("evaluate", *DATA, "data.trips=test.csv", "baseline=shortest_path", "cost={toll:1}", "output=a")
@@ -82,6 +84,7 @@ def test_baselines(fitted, succeeds, fails):
     assert "train_trips" in fails("evaluate", *LINEAR, "baseline=max_margin")
 
 
+@pytest.mark.slow
 def test_folds_fit_the_model_anew(fitted, succeeds):
     succeeds("evaluate", "model=rl", "folds=3", "output=a")
     succeeds("evaluate", *LINEAR, "folds=3", "output=b")

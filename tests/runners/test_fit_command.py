@@ -92,6 +92,7 @@ def test_each_model_is_fitted_and_reloads_to_its_likelihood(town, succeeds, word
         assert {parameter.dtype for parameter in model.parameters()} == {torch.float64}
 
 
+@pytest.mark.slow
 def test_a_neural_reward_is_trained_unasked_and_follows_the_seed(town, succeeds):
     for output, seed in (("a", 1), ("b", 1), ("c", 2)):
         succeeds("fit", *LINEAR, "reward=mlp", *SHORT.split(), f"seed={seed}", f"output={output}")
@@ -99,6 +100,7 @@ def test_a_neural_reward_is_trained_unasked_and_follows_the_seed(town, succeeds)
     assert a == b != c
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_can_be_validated(fitted, succeeds):
     succeeds("fit", *LINEAR, "optimizer.validation=0.2", "output=a")
     succeeds("fit", *LINEAR, "optimizer.validation=0.2", "optimizer.refit=true", "output=b")

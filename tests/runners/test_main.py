@@ -101,6 +101,19 @@ def test_settings_compose_over_an_experiment(succeeds):
     assert cfg["optimizer"]["scheduler"]["_target_"].endswith("StepLR")
 
 
+@pytest.mark.filterwarnings("always")
+def test_another_reward_drops_the_experiments_keys_for_its_own(succeeds):
+    printed = succeeds("fit", "experiment=shanghai", "reward=mlp", "optimizer=maximum_likelihood", "--cfg", "job")
+    keys, _, warnings = printed.partition("Warning: ")
+    cfg = yaml.safe_load(keys)
+    assert set(cfg["reward"]) == {"_target_", "features", "hidden", "ridge"}
+    assert "left_turn" in cfg["reward"]["features"]
+    assert not {"lr", "scheduler"} & set(cfg["optimizer"])
+    assert "destination_rank" in warnings
+    own = yaml.safe_load(succeeds("fit", "experiment=shanghai", "reward._target_=my.Reward", "--cfg", "job"))["reward"]
+    assert own == {"_target_": "my.Reward", "features": cfg["reward"]["features"]}
+
+
 @pytest.mark.parametrize("path", ["Borlänge/a.csv", "a (1).csv", "it's.csv", "007", "1e3", "x=1", "C:\\data (2)\\"])
 def test_a_path_needs_no_quotes(path):
     assert parse(spelt_out(f"output={path}")).value() == path

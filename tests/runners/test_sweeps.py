@@ -29,6 +29,7 @@ def test_a_failing_job_loses_no_other_and_sets_the_exit_code(town, fails):
     assert {path.name for path in Path("sweep").glob("[!.]*")} == {"0", "2", "multirun.yaml", "sweep.csv"}
 
 
+@pytest.mark.slow
 def test_a_sweep_is_guarded_and_resumes_with_the_jobs_that_failed(town, succeeds, fails):
     words = (*SWEEP, "data.trips=trips.csv,late.csv")
     fails(*words)
@@ -40,6 +41,7 @@ def test_a_sweep_is_guarded_and_resumes_with_the_jobs_that_failed(town, succeeds
     assert table()["score"].notna().all()
 
 
+@pytest.mark.slow
 def test_groups_are_swept_with_the_keys_that_they_share(town, succeeds, fails):
     assert "reward.ridge" in fails(*SWEEP, "reward=mlp,linear", "reward.ridge=2")
     assert "Every job failed" in fails(*SWEEP, "bellman.discount=7,8")
@@ -50,6 +52,7 @@ def test_groups_are_swept_with_the_keys_that_they_share(town, succeeds, fails):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_optuna_maximises_the_validation_score_past_failed_trials(town, fails):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
     words = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=6", "optimizer.validation=0.3"]
