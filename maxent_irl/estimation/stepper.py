@@ -14,6 +14,8 @@ from maxent_irl.estimation.training import Training, build
 MOST_HALVINGS = 6
 RECOVERY = 1.1
 LEAST_DAMPING = 1e-6
+LARGEST_SPIKE = 3.0
+MEMORY = 0.9
 
 
 class Stepper:
@@ -22,13 +24,15 @@ class Stepper:
     Attributes:
         damping: the share of the optimiser's step that is taken.
         rejected: how many points had no likelihood.
+        usual_norm: the running mean of the gradient's norm. Next to divergence the gradient is finite but huge, and
+            would steer an optimiser's momentum for many steps, so it is clipped to a few times this.
     """
 
     def __init__(self, coordinates: Coordinates, settings: Training) -> None:
         self.coordinates, self.clip = coordinates, settings.clip
         self.optimizer, self.scheduler = build(settings, [tensor for tensor in coordinates.tensors if tensor.numel()])
         self.start = self.previous = coordinates.copy()
-        self.damping, self.rejected = 1.0, 0
+        self.damping, self.rejected, self.usual_norm = 1.0, 0, 0.0
 
     @property
     def learning_rate(self) -> float | None:
@@ -59,16 +63,17 @@ class Stepper:
         first = self.evaluate(evaluate)
         self.previous = self.coordinates.copy()
         height, slopes = loss(first)
+        limit = self._limit(norm(slopes))
 
         def closure() -> Any:
             if all(map(torch.equal, self.coordinates.tensors, self.previous)):
-                return self._offer(height, slopes)
+                return self._offer(height, slopes, limit)
             self.coordinates.write()
             try:
-                return self._offer(*loss(evaluate()))
+                return self._offer(*loss(evaluate()), limit)
             except REJECTED:  # A line search sees a wall that slopes back to where it came from.
                 self.rejected += 1
-                return self._offer(height + 1, [-slope for slope in slopes])
+                return self._offer(height + 1, [-slope for slope in slopes], limit)
 
         closure()
         self.optimizer.step(closure)
@@ -77,8 +82,16 @@ class Stepper:
         self.damping = min(RECOVERY * self.damping, 1.0)
         return first, norm(slopes)
 
-    def _offer(self, loss: float, slopes: list[Tensor]) -> Tensor:
-        shrink = 1.0 if self.clip is None else self.clip / max(norm(slopes), self.clip)
+    def _limit(self, size: float) -> float | None:
+        """The largest norm to pass on. L-BFGS needs true gradients, unless the user says otherwise."""
+        if self.clip is not None or isinstance(self.optimizer, torch.optim.LBFGS):
+            return self.clip
+        usual = self.usual_norm or size
+        self.usual_norm = MEMORY * usual + (1 - MEMORY) * min(size, LARGEST_SPIKE * usual)
+        return LARGEST_SPIKE * usual or None
+
+    def _offer(self, loss: float, slopes: list[Tensor], limit: float | None) -> Tensor:
+        shrink = 1.0 if limit is None else limit / max(norm(slopes), limit)
         for tensor, slope in zip(self.coordinates.tensors, slopes, strict=True):
             tensor.grad = shrink * slope.contiguous()
         return torch.tensor(loss, dtype=torch.float64)
@@ -94,7 +107,7 @@ class Stepper:
         return {
             "optimizer": self.optimizer.state_dict(),
             "scheduler": self.scheduler and self.scheduler.state_dict(),
-            "own": {name: getattr(self, name) for name in ("start", "previous", "damping", "rejected")},
+            "own": {name: getattr(self, name) for name in ("start", "previous", "damping", "rejected", "usual_norm")},
         }
 
     def restore(self, state: dict[str, Any]) -> None:

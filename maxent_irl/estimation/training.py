@@ -31,7 +31,7 @@ class Training:
         split: whether to hold out by ``trip``, ``person`` or ``destination``.
         patience: stop after this many epochs without a better validation score; None to run them all.
         refit: afterwards start again on all trips, for the chosen number of epochs.
-        clip: the largest norm of the gradient of the loss.
+        clip: the largest norm of the gradient of the loss; by default three times its running mean, except for L-BFGS.
         tolerance: without validation, stop when the norm of the gradient falls below this.
         seed: decides the split, the batches, and what the reward draws while it is prepared and trained.
     """

@@ -61,8 +61,8 @@ def at(model, truth):
 def assert_recovered(result, truth, kind="classical"):
     assert result.converged, result.stop_reason
     assert set(result.parameters["status"]) == {"estimated"}
-    miss = (estimates(result) - [truth[name] for name in result.parameters.index]).to_numpy()
-    assert stats.chi2.sf(miss @ np.linalg.solve(result.covariance(kind), miss), len(miss)) > 0.002
+    miss = estimates(result) - [truth[name] for name in result.parameters.index]
+    assert np.abs(miss / np.sqrt(np.diag(result.covariance(kind)))).max() < 3.3
     assert result.parameters["std_err"].max() < 0.6
 
 
@@ -71,7 +71,9 @@ def test_recovery(kind):
     build, truth = CASES[kind]
     network = grid(4)
     trips = simulate(at(build(), truth), network, 6000, pairs=12 if kind == "link size" else 30, income=[0, 1, 2])
-    assert_recovered(irl.fit(build(), network, trips), truth)
+    result = irl.fit(build(), network, trips)
+    assert_recovered(result, truth)
+    assert result.likelihood_ratio_test(irl.fit(build(), network, trips, fixed=truth)).p > 0.002
 
 
 def test_recovery_on_an_acyclic_network():

@@ -84,6 +84,23 @@ def test_clipping_limits_each_step():
     assert (torch.nn.utils.parameters_to_vector(model.parameters()) - before).norm().item() == pytest.approx(0.01, 1e-3)
 
 
+def test_a_spike_in_the_gradient_is_clipped_by_default():
+    norms = []
+
+    class Leaping(SGD):
+        """Its first step lands next to divergence."""
+
+        def step(self, closure):
+            (tensor,) = self.param_groups[0]["params"]
+            norms.append(tensor.grad.norm().item())
+            tensor.data.fill_(edge - 1e-4)
+
+    edge = -np.log(np.abs(np.linalg.eigvals(sample()[0].topology.matrix().toarray())).max())
+    start = {"start": {"link_constant": -3}}
+    result = train(linear(["link_constant"]), fit=start, optimizer=Leaping, epochs=2, validation=0)
+    assert result.gradient_norm > 100 * norms[0] and norms[1] == pytest.approx(3 * norms[0])
+
+
 def test_early_stopping_restores_the_best_epoch():
     model, (network, trips) = mlp(), sample()
     result = train(model, optimizer=partial(Adam, lr=0.1), validation=0.3, patience=4)
