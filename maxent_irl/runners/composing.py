@@ -16,8 +16,8 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from maxent_irl.errors import InputError, suggestion
 from maxent_irl.runners import shaping
-from maxent_irl.runners.keys import ARGUMENTS
-from maxent_irl.runners.overrides import literal, parse, spelt_out
+from maxent_irl.runners.keys import ARGUMENTS, FEATURES
+from maxent_irl.runners.overrides import CODE, decoded, literal, parse, spelt_out
 
 OVERLAY = re.compile("experiment/|optimizer/scheduler/")
 
@@ -51,12 +51,15 @@ class Loader(ConfigLoaderImpl):
         validate_sweep_overrides: bool = True,
     ) -> DictConfig:
         """A sweep as a whole is composed as its first job, so that ``reward=mlp,gnn`` may come with keys of both."""
-        lines = [spelt_out(line) for line in overrides]
+        lines = _without_replaced([spelt_out(line) for line in overrides])
         first = [self._first_value(line) for line in lines] if run_mode == RunMode.MULTIRUN else lines
         parsed = [(override, self._picks_option(override)) for override in map(parse, first)]
         self._values = [override for override, picks in parsed if not picks]
         self._picked = [override.get_key_element() for override, picks in parsed if picks]
         cfg = super().load_configuration(config_name, first, RunMode.RUN, from_shell, validate_sweep_overrides)
+        for key in [override.key_or_group for override in self._values if CODE.search(override.input_line or "")]:
+            value = decoded(OmegaConf.to_container(OmegaConf.select(cfg, key)))
+            OmegaConf.update(cfg, key, value, merge=False, force_add=True)
         cfg.hydra.overrides.task = [line for line in lines if not parse(line).is_hydra_override()]
         if self.sweep_dir is not None:
             cfg.hydra.sweep.dir = literal(str(self.sweep_dir))
@@ -81,9 +84,10 @@ class Loader(ConfigLoaderImpl):
         group, value = override.key_or_group, override.value()
         if not self.repository.group_exists(group) or isinstance(value, dict):
             return False
-        if isinstance(value, str) and "/" not in value and value.removesuffix(".yaml") not in self.options(group):
+        is_option = isinstance(value, str) and ("/" in value or value.removesuffix(".yaml") in self.options(group))
+        if not (is_option or isinstance(value, list) or override.is_delete()):
             extra = " Launchers and sweepers come with: pip install 'maxent-irl[sweeps]'" * override.is_hydra_override()
-            raise InputError(f"There is no {group} '{value}'. {suggestion(value, self.options(group))}{extra}")
+            raise InputError(f"There is no {group} '{value}'. {suggestion(str(value), self.options(group))}{extra}")
         return True
 
     def _compose_config_from_defaults_list(self, defaults: Any, repo: Any) -> DictConfig:
@@ -107,6 +111,12 @@ class Loader(ConfigLoaderImpl):
                 shaping.keep_option(cfg, bare, group)
             if names_class and "reward" in bare:
                 shaping.drop_option(cfg.reward, bare.reward)
+
+
+def _without_replaced(lines: list[str]) -> list[str]:
+    """Of two settings of the same features the later wins, also where one is a list and the other a mapping."""
+    keys = [line.partition("=")[0] for line in lines]
+    return [line for i, line in enumerate(lines) if not (FEATURES.fullmatch(keys[i]) and keys[i] in keys[i + 1 :])]
 
 
 @functools.cache

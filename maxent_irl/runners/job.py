@@ -28,6 +28,9 @@ def run_job(verb: str, cfg: DictConfig, output: str | None) -> float | None:
     """Do the work in the folder ``output``, and return the score. ``cfg`` has passed ``check``."""
     keys = {key: value for key, value in flatten(settings.plain(cfg)).items() if key not in settings.NOT_OF_THE_RESULT}
     folder = RunFolder(output, verb, keys, overwrite=cfg.overwrite, resume=cfg.resume)
+    for kind in ("trips", "demand", "gps"):
+        if kind not in VERBS[verb].reads and settings.is_typed(f"data.{kind}"):
+            log.warning("data.%s has no effect on %s.", kind, verb)
     with ExitStack() as stack:
 
         def open_folder() -> tuple[Path, Path | None]:

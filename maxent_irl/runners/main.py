@@ -46,6 +46,9 @@ def _dispatch(argv: list[str]) -> int:
     parser = _parser(verb)
     options = parser.parse_intermixed_args(argv)
 
+    if options.resolve and not options.cfg:
+        parser.error("--resolve goes with --cfg")
+
     from maxent_irl.runners.launch import Command
 
     command = Command(verb, options.settings, options.config_dir, options.config_name)

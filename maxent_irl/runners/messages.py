@@ -68,7 +68,7 @@ def shown() -> Iterator[None]:
     logger.setLevel(logging.INFO)
     show, warnings.showwarning = warnings.showwarning, lambda message, *_, **__: logger.warning("%s", message)
     try:
-        with redirect_stdout(_Forgiving(sys.stdout)) as stdout:  # type: ignore[type-var]
+        with redirect_stdout(_Forgiving(sys.stdout)) as stdout:
             yield
             stdout.flush()
     finally:

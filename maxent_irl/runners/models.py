@@ -16,6 +16,7 @@ from maxent_irl.coefficients import Coefficients, find_coefficients
 from maxent_irl.errors import InputError, listing, suggestion
 from maxent_irl.io.example import TRUE_COEFFICIENTS
 from maxent_irl.model import RouteChoiceModel
+from maxent_irl.network.features import COMPUTED
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
 from maxent_irl.runners import data, overruling, rewards, saved_runs, settings
@@ -64,8 +65,10 @@ def factory(cfg: DictConfig, network: Network, travellers: pd.DataFrame | None =
 
 def build(cfg: DictConfig, network: Network, travellers: pd.DataFrame | None = None) -> RouteChoiceModel:
     """A new model, with its coefficients as the reward starts them."""
-    reward = factory(cfg, network, travellers).build(settings.plain(cfg.reward))
-    preset = settings.named_numbers(cfg, "preset") or None
+    keys, preset = settings.plain(cfg.reward), settings.named_numbers(cfg, "preset") or None
+    reward = factory(cfg, network, travellers).build(keys)
+    if preset and not rewards.plugins(keys) and not any(name in f"{keys} {cfg.data.define}" for name in COMPUTED):
+        log.warning("preset has no effect, since no feature uses %s.", " or ".join(COMPUTED))
     return RouteChoiceModel(reward, SoftBellman(**settings.plain(cfg.bellman)), preset=preset)
 
 

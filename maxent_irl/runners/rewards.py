@@ -5,6 +5,7 @@ import logging
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from maxent_irl.runners import messages, settings
 
 log = logging.getLogger(__name__)
 
+REWARD = re.compile(r"reward(\.base|\.local)*")
 FEATURE_LISTS = r"[._]features$|\.(random|lognormal|components)$"
 
 
@@ -76,7 +78,7 @@ class RewardFactory:
         arguments = dict(keys)
         target, own = str(arguments.pop("_target_", None)), arguments.pop("features", None)
         factory, features = find(target), inherited if own is None else own
-        parameters = inspect.signature(factory).parameters
+        parameters = _parameters(target, factory)
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         takes_any &= getattr(factory, "__init__", None) is not nn.Module.__init__
         for name in arguments:
@@ -93,7 +95,10 @@ class RewardFactory:
         ):
             log.warning("%s does not use the features given: %s takes none.", place, target)
         arguments = {name: self._argument(f"{place}.{name}", value, features) for name, value in arguments.items()}
-        return factory(**arguments) if is_built_in(target) else build_plugin(target, factory, arguments)
+        module = build_plugin(target, factory, arguments)
+        if REWARD.fullmatch(place):
+            _check_forward(target, module)
+        return module
 
     def default_features(self, place: str) -> list[str]:
         if not self.fallback:
@@ -121,6 +126,21 @@ class RewardFactory:
         if isinstance(features, Mapping):
             return {level: value for name, value in features.items() for level in self.expanded(key, [name])}
         return self.network.expand(features, self.travellers)
+
+
+def _parameters(target: str, factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(factory).parameters
+    except ValueError:
+        raise InputError(f"{target} is no reward. Name a subclass of torch.nn.Module.") from None
+
+
+def _check_forward(target: str, module: nn.Module) -> None:
+    with suppress(TypeError):
+        inspect.signature(module.forward).bind("network")
+        if type(module).forward is not nn.Module.forward:
+            return
+    raise InputError(f"{target} needs a method forward(self, network) that returns one utility per turn.")
 
 
 def _is_part(value: Any) -> bool:

@@ -8,6 +8,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from maxent_irl.errors import InputError
+from maxent_irl.runners.overrides import decoded
 
 NOT_OF_THE_RESULT = ("output", "overwrite", "resume", "device", "figures", "threads")
 
@@ -24,7 +25,7 @@ def key_of(line: str) -> str:
 
 def _typed() -> dict[str, str]:
     lines: Any = OmegaConf.to_container(HydraConfig.get().overrides.task) if HydraConfig.initialized() else []
-    return {key_of(line): line.partition("=")[2] for line in lines}
+    return {key_of(line): decoded(line.partition("=")[2]) for line in lines}
 
 
 def typed_keys() -> list[str]:

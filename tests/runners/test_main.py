@@ -71,6 +71,9 @@ def test_every_verb_lists_its_keys(succeeds, verb):
         (["fit", *LINEAR, "output=link.csv/run"], "link.csv"),
         (["match", "reward=mlp"], "There is no key 'reward"),
         (["check", "reward=mlp"], "no effect"),
+        (["fit", "reward=null"], "There is no reward"),
+        (["fit", *LINEAR, "reward=nested", "reward.scale_features=3"], "cannot be built"),
+        (["fit", *DATA, "reward._target_=torch.nn.Module"], "forward(self, network)"),
         (["fit", "resume=true"], "output=FOLDER"),
     ],
 )
@@ -112,6 +115,20 @@ def test_another_reward_drops_the_experiments_keys_for_its_own(succeeds):
     assert "destination_rank" in warnings
     own = yaml.safe_load(succeeds("fit", "experiment=shanghai", "reward._target_=my.Reward", "--cfg", "job"))["reward"]
     assert own == {"_target_": "my.Reward", "features": cfg["reward"]["features"]}
+
+
+def test_names_may_hold_what_hydras_grammar_lacks(succeeds):
+    words = ["reward.features=[a]", "reward.features={log(längd):-1,a<2:0}", 'fixed={weight[0,1]:2,"a:b":3}']
+    cfg = yaml.safe_load(succeeds("fit", *words, 'data.define={b:sqrt(a),c:"log(a)"}', "--cfg", "job"))
+    assert cfg["reward"]["features"] == {"log(längd)": -1, "a<2": 0}
+    assert cfg["fixed"] == {"weight[0,1]": 2, "a:b": 3}
+    assert cfg["data"]["define"] == {"b": "sqrt(a)", "c": "log(a)"}
+
+
+def test_a_setting_without_effect_is_pointed_out(town, succeeds):
+    printed = succeeds("fit", *LINEAR, "preset={toll:-1}", "data.demand=demand.csv", "hydra.verbose=true")
+    for key in ("preset", "data.demand", "hydra.verbose"):
+        assert f"{key} has no effect" in printed
 
 
 @pytest.mark.parametrize("path", ["Borlänge/a.csv", "a (1).csv", "it's.csv", "007", "1e3", "x=1", "C:\\data (2)\\"])
