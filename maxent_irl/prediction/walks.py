@@ -1,9 +1,9 @@
 """Random walks along a policy."""
 
 import numpy as np
-from numba import njit
 
 from maxent_irl import limits
+from maxent_irl.bellman.kernels.compile import kernel, subroutine
 from maxent_irl.bellman.policy import Policy
 from maxent_irl.errors import ConvergenceError
 from maxent_irl.network.network import Network
@@ -69,7 +69,7 @@ class Walker:
         )
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _fill(
     chain: tuple,
     rules: tuple,
@@ -99,7 +99,7 @@ def _fill(
     return len(origin), used, relaxed
 
 
-@njit(cache=True, nogil=True)
+@subroutine
 def _attempt(chain: tuple, rule: tuple, link: int, stage: int, rng: np.random.Generator, route: np.ndarray) -> int:
     """A rule holds the places at the ends of each link, and a mark per place, or none if cycles are allowed.
 
@@ -125,7 +125,7 @@ def _attempt(chain: tuple, rule: tuple, link: int, stage: int, rng: np.random.Ge
     return length if link == END else CYCLIC
 
 
-@njit(cache=True, nogil=True)
+@subroutine
 def _next_link(chain: tuple, link: int, stage: int, point: float) -> int:
     """What rounding leaves over goes to the last option that has any probability."""
     ptr, target, turn, end = chain

@@ -42,6 +42,7 @@ def test_a_road_that_is_empty_for_fear_of_a_jam_is_no_equilibrium():
     assert flows[0] == pytest.approx(brentq(lambda x: 10 * expit(2 - (1 + 100 * x / 3)) - x, 0, 10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_heavily_overloaded_networks_converge(seed):
     rng, network = np.random.default_rng(seed), grid(3, seed)
