@@ -96,6 +96,35 @@ def choose(
     return Choice(value, log_share[:, :count], log_share[:, count:])
 
 
+def logit_from_values(
+    topology: Topology,
+    utilities: Utilities,
+    values: tuple[Tensor, Tensor],
+    can_end: Tensor,
+    absorbing: bool,
+    discount: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """The probabilities of every turn and ending, as ``choose`` gives them for a logit, in far fewer passes.
+
+    ``values`` holds V of every link at this choice and at the next, so that no maximum has to be sought.
+    """
+    now, later = values
+    before, after = (torch.from_numpy(links).expand(len(now), -1) for links in (topology.source, topology.target))
+    dead, dead_later = ~now.isfinite(), ~later.isfinite()
+    later = later.masked_fill(dead_later, 0) * (1 if discount is None else discount)
+    entering, leaving = (
+        later.masked_fill(dead_later, -torch.inf),
+        now.masked_fill(dead | can_end & absorbing, torch.inf),
+    )
+    turn = utilities.turn + entering.gather(1, after) - leaving.gather(1, before)
+    end = (-now).masked_fill(dead | ~can_end, -torch.inf)
+    if utilities.scale is not None:  # The floor keeps the gradient of the scale from being 0 × ∞.
+        turn, end = turn.clamp(min=-1e100) / utilities.scale[:, before[0]], end.clamp(min=-1e100) / utilities.scale
+    turn, end = turn.exp(), end.exp()
+    total = end.scatter_add(1, before, turn).masked_fill(dead, 1)  # 1 but for the solver's tolerance.
+    return turn / total.gather(1, before), end / total
+
+
 def _cross_nested(
     options: Options, worth: Tensor, is_open: Tensor, offered: Tensor, scale: Tensor, nest_scale: Tensor
 ) -> tuple[Tensor, Tensor]:

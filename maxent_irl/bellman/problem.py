@@ -27,7 +27,21 @@ class Queries:
     exits: Ragged
     steps: np.ndarray | None = None
     required: np.ndarray | None = None
+    is_everywhere: bool = False
     memo: Memo = field(default_factory=Memo, repr=False, init=False)
+
+    @classmethod
+    def everywhere(
+        cls, label: np.ndarray, destination: np.ndarray, exits: Ragged, num_links: int, stages: int | None
+    ) -> "Queries":
+        """Whole value functions, by goal, then stage, then link. The goals must be distinct and sorted."""
+        size, steps = num_links * (stages or 1), None
+        if stages is not None:
+            steps = np.tile(np.arange(stages).repeat(num_links), len(label))
+        link = np.tile(np.arange(num_links), len(label) * (stages or 1))
+        queries = cls(label.repeat(size), destination.repeat(size), link, exits, steps, is_everywhere=True)
+        queries.memo("goals", lambda: (label, destination, np.arange(len(label)).repeat(size)))
+        return queries
 
     def __len__(self) -> int:
         return len(self.link)

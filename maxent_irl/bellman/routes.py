@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from maxent_irl import limits
-from maxent_irl.bellman.choice import Options, as_perceived, choose, select_rows
+from maxent_irl.bellman.choice import Options, as_perceived, choose, logit_from_values, select_rows
 from maxent_irl.bellman.divergence import divergence_error
 from maxent_irl.bellman.likelihood import Decisions, route_utilities
 from maxent_irl.bellman.policy import Policy
@@ -118,7 +118,8 @@ class RouteDistribution:
         for first in range(0, len(label), step):
             goals = np.arange(first, min(first + step, len(label)))
             labels, local = np.unique(label[goals], return_inverse=True)
-            queries = self._everywhere(local, destination[goals], stages)
+            horizon = None if origins.steps is None else stages
+            queries = Queries.everywhere(local, destination[goals], origins.exits, self.network.num_links, horizon)
             for draw, rows in enumerate(problem.rows(labels)):
                 one_draw = replace(problem, utilities=select_rows(problem.utilities, rows), num_draws=1)
                 values = self._solver(one_draw, queries).cpu().view(len(goals), stages, -1)
@@ -126,21 +127,20 @@ class RouteDistribution:
                     if shares[draw, members[index]].any():
                         yield self._policy(members[index], shares[draw, members[index]], value, row)
 
-    def _everywhere(self, label: np.ndarray, destination: np.ndarray, stages: int) -> Queries:
-        goal, stage, link = np.indices((len(label), stages, self.network.num_links)).reshape(3, -1)
-        steps = None if self.origins.steps is None else stage
-        return Queries(label[goal], destination[goal], link, self.origins.exits, steps)
-
     def _policy(self, pairs: np.ndarray, share: np.ndarray, value: Tensor, row: int) -> Policy:
-        problem, origins, options = self.problem, self.origins, Options.everywhere(self.problem.topology)
+        problem, origins = self.problem, self.origins
         can_end = torch.zeros(self.network.num_links, dtype=torch.bool)
         can_end[torch.from_numpy(origins.exits[origins.destination[pairs[0]]])] = True
         stage = None if origins.steps is None else origins.steps[pairs]
         later = value if stage is None else torch.cat([torch.full_like(value[:1], -torch.inf), value[:-1]])
         utilities = select_rows(problem.utilities, np.array([row])).map(lambda _, tensor: tensor.cpu())
-        ahead = later.index_select(1, torch.from_numpy(problem.topology.target))
-        choice = choose(options, as_perceived(utilities, options), ahead, can_end, problem.absorbing, problem.discount)
-        turn, end = choice.log_turn.exp(), choice.log_end.exp()
+        rule = can_end, problem.absorbing, problem.discount
+        if utilities.tensors().keys() <= {"turn", "scale"}:
+            turn, end = logit_from_values(problem.topology, utilities, (value, later), *rule)
+        else:
+            options, target = Options.everywhere(problem.topology), torch.from_numpy(problem.topology.target)
+            choice = choose(options, as_perceived(utilities, options), later.index_select(1, target), *rule)
+            turn, end = choice.log_turn.exp(), choice.log_end.exp()
         return Policy(problem.topology, pairs, origins.link[pairs], stage, share, value, turn, end)
 
 

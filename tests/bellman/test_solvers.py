@@ -46,7 +46,9 @@ def log_prob(network, trips, utilities, **settings):
 
 def gradients(values, utilities, seed=0):
     weights = torch.tensor(np.random.default_rng(seed).normal(size=values.shape)) * values.isfinite()
-    return torch.cat([g.ravel() for g in torch.autograd.grad(values, list(utilities.tensors().values()), weights)])
+    return torch.cat(
+        [g.ravel() for g in torch.autograd.grad(values, list(utilities.tensors().values()), weights, retain_graph=True)]
+    )
 
 
 def cases(count):
@@ -86,6 +88,23 @@ def assert_gradients_match_finite_differences(network, trips, utilities, setting
 def test_gradients_match_finite_differences(kind, settings):
     for seed, network, trips in cases(3):
         assert_gradients_match_finite_differences(network, trips, random_utilities(network, kind, seed), settings)
+
+
+@every_model
+def test_policies_give_trips_the_same_probabilities_and_gradients(kind, settings):
+    for seed, network, trips in cases(3):
+        utilities = random_utilities(network, kind, seed)
+        routes = irl.SoftBellman(**settings)(network, utilities, trips.pairs)
+        expected, found = routes.log_prob(trips)[0], torch.zeros(len(trips), dtype=torch.float64)
+        for policy in routes.policies():
+            for row in policy.rows[expected[policy.rows].isfinite().numpy()]:
+                stage = np.maximum(len(policy.turn) - 1 - np.arange(trips.links.lengths[row]), 0)
+                turns = policy.turn[stage[:-1], trips.turns[row]]
+                found[row] = turns.log().sum() + policy.end[stage[-1], trips.links.last[row]].log()
+        found = found.masked_fill(expected.isinf(), -torch.inf)
+        torch.testing.assert_close(found, expected, rtol=0, atol=1e-10)
+        slopes = [gradients(values, utilities) for values in (found, expected)]
+        torch.testing.assert_close(*slopes, rtol=0, atol=1e-8)
 
 
 @every_model

@@ -39,11 +39,12 @@ def plan_batches(elimination: Elimination, queries: Queries) -> Batches:
     label, destination, goal = queries.goals()
     exits = queries.exits.take(destination)
     exits = Ragged(exits.ptr, elimination.node[exits.values])
-    origin, place = elimination.node[queries.link], np.zeros(len(label), np.int64)
+    origin = None if queries.is_everywhere else elimination.node[queries.link]
+    place = np.zeros(len(label), np.int64)
     place[exits.rows] = exits.values
 
     plans = [_batches(elimination, exits, origin, label, np.arange(len(label)), goal, place[None])]
-    if len(queries) > LANES and len(queries) <= MOST_QUERIES_PER_GOAL_FOR_PAIRS * len(label):
+    if origin is not None and LANES < len(queries) <= MOST_QUERIES_PER_GOAL_FOR_PAIRS * len(label):
         _, first, pair = np.unique(goal * len(elimination.node) + origin, return_index=True, return_inverse=True)
         points = np.stack([place[goal[first]], origin[first]])
         plans.append(_batches(elimination, exits, origin, label, goal[first], pair, points))
@@ -53,13 +54,16 @@ def plan_batches(elimination: Elimination, queries: Queries) -> Batches:
 def _batches(
     elimination: Elimination,
     exits: Ragged,
-    origin: np.ndarray,
+    origin: np.ndarray | None,
     label: np.ndarray,
     goal: np.ndarray,
     load_of_query: np.ndarray,
     points: np.ndarray,
 ) -> Batches:
-    """A load is what one lane carries. Load i heads for ``goal[i]`` and lies at ``points[:, i]`` in the tree."""
+    """A load is what one lane carries. Load i heads for ``goal[i]`` and lies at ``points[:, i]`` in the tree.
+
+    ``origin`` holds each query's node, or is None if every load asks for every link.
+    """
     classes = Ragged.from_labels(label[goal], label.max() + 1)
     first_batch = offsets(-(-classes.lengths // LANES))
     seat = np.empty(len(goal), np.int64)
@@ -69,7 +73,7 @@ def _batches(
     items = exits.positions(goal)
     exit_ends = _ends(np.repeat(seat, exits.lengths[goal]), exits.values[items], count, size)
     exit_ends = exit_ends._replace(item=items[exit_ends.item])
-    origin_ends = _ends(seat[load_of_query], origin, count, size)
+    origin_ends = _all_nodes(seat, elimination) if origin is None else _ends(seat[load_of_query], origin, count, size)
 
     cost, nodes = np.zeros(count, np.int64), np.zeros((2, count), np.int64)
     symbolic.walk_sizes(exit_ends.ptr, exit_ends.node, tree.parent, tree.lower, nodes[0], cost)
@@ -96,3 +100,12 @@ def _ends(seat: np.ndarray, node: np.ndarray, num_batches: int, num_nodes: int) 
     symbolic.sort_stably(order, node, offsets(np.bincount(node, minlength=num_nodes)), by_node)
     symbolic.sort_stably(by_node, batch, ptr.copy(), order)
     return Ends(ptr, node[order], (seat % LANES).astype(np.uint8)[order], order)
+
+
+def _all_nodes(seat: np.ndarray, elimination: Elimination) -> Ends:
+    """What ``_ends`` gives if each load asks for every link, without sorting."""
+    batches, size = Ragged.from_labels(seat // LANES, seat.max() // LANES + 1), len(elimination.order)
+    node = np.concatenate([elimination.all_nodes.repeat(len(loads)) for loads in batches])
+    lane = np.concatenate([np.tile((seat[loads] % LANES).astype(np.uint8), size) for loads in batches])
+    item = np.concatenate([np.add.outer(elimination.order, loads * size).ravel() for loads in batches])
+    return Ends(batches.ptr * size, node, lane, item)
