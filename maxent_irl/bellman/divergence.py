@@ -49,15 +49,19 @@ def _usable_weights(problem: Problem, queries: Queries, query: int) -> sp.csr_ar
 def _culprits(weights: sp.csr_array) -> np.ndarray:
     """Endless routes spend their time where the product of the left and right Perron vectors is large. Among those
     links, the right vector ranks first the ones whose values grow fastest."""
-    growth, arrivals = _perron_vector(weights), _perron_vector(weights.T)
+    growth, arrivals = perron_vector(weights), perron_vector(weights.T)
     blame = growth * arrivals
     knot = np.flatnonzero(blame >= SMALLEST_SHARE_OF_BLAME * blame.max())
     return knot[np.argsort(-growth[knot], kind="stable")[:MOST_LINKS]]
 
 
-def _perron_vector(matrix: sp.sparray) -> np.ndarray:
+def perron_vector(matrix: sp.sparray, sweeps: int = POWER_ITERATIONS) -> np.ndarray:
+    """The leading eigenvector, by power iteration. Averaging with the last one damps the oscillation on cycles."""
     vector = np.ones(matrix.shape[0])
-    for _ in range(POWER_ITERATIONS):
-        vector += matrix @ vector  # Keeping the old vector damps the oscillation on cycles.
-        vector /= vector.max()
+    for _ in range(sweeps):
+        product = matrix @ vector
+        change = product / max(product.max(), 1e-300) - vector
+        vector += change / 2
+        if np.abs(change).max() < 1e-6:
+            break
     return vector

@@ -1,9 +1,10 @@
 """How kernels are compiled and cached."""
 
 from collections.abc import Callable
+from functools import partial
 from hashlib import blake2b
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 
@@ -13,21 +14,28 @@ _DIGEST = blake2b(
 ).hexdigest()
 
 # Kernels allocate nothing, so they do without reference counting, which would dominate calls made once per link.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+_jit = partial(
+    cast(Callable[..., Any], numba.njit),
+    nogil=True,
+    error_model="numpy",
+    fastmath={"contract"},
+    _nrt=False,
+    no_cfunc_wrapper=True,
+)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that Python calls. It is compiled on first use and cached on disk, if any folder is writable."""
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return _jit(cache=True)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        return _jit()(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _jit(no_cpython_wrapper=True, forceinline=True)(function)
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:

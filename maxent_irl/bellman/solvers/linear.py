@@ -123,7 +123,8 @@ def _systems(problem: Problem, tree: Elimination, plan: Batches) -> list[_System
     threads = torch.get_num_threads() if len(labels) * problem.num_draws < torch.get_num_threads() else 1
     rows = problem.rows(labels) * (len(problem.utilities.turn) > 1)
     return [
-        _System(tree, plan, plan.of_class[labels[i]], draw, row, threads) for (draw, i), row in np.ndenumerate(rows)
+        _System(tree, plan, plan.of_class[labels.item(i)], draw, row, threads)
+        for (draw, i), row in np.ndenumerate(rows)
     ]
 
 
