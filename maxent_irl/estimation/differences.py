@@ -10,6 +10,7 @@ CURVATURE_STEP = 1e-3
 LARGEST_BEND = 4e-3
 LEAST_INFORMATION = 1e-7
 MOST_SHRINKS = 5
+FEWEST_ULPS = 1000
 
 
 def rough_information(objective: Objective, point: Point, metric: np.ndarray) -> np.ndarray:
@@ -56,7 +57,7 @@ def _derivatives(objective: Objective, point: Point, j: int, step: float) -> tup
     They are those of the parabola through three points, which lie on one side if a bound is near.
     """
     below, above = point.x[j] - objective.lower[j], objective.upper[j] - point.x[j]
-    step = min(step, max(below, above) / 2)
+    step = min(max(step, FEWEST_ULPS * np.spacing(abs(point.x[j]))), max(below, above) / 2)
     offsets = (step, 2 * step) if below < step else (-step, -2 * step) if above < step else (step, -step)
     axis = np.eye(len(point.x))[j]
     if not (first := objective.at(point.x + offsets[0] * axis)):

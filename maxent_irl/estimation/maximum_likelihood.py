@@ -133,9 +133,10 @@ class Maximisation:
         objective, point = self.objective, self.ascent.point
         signs, names = runaway(objective, point, shape), np.array(objective.names)
         limit = np.where(signs > 0, objective.upper, objective.lower)
-        if (bounded := (signs != 0) & np.isfinite(limit)).any():
-            self._settle(np.where(bounded, limit, point.x))
+        if signs.any() and np.isfinite(limit[signs != 0]).all():
+            self._settle(np.where(signs != 0, limit, point.x))
             return None
+        signs[np.isfinite(limit)] = 0
         status = dict.fromkeys(names[shape.undetermined].tolist(), "not_identified")
         status |= dict.fromkeys(names[signs != 0].tolist(), "unbounded")
         errors = covariances(objective, shape, columns, scores)

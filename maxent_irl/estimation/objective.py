@@ -1,5 +1,6 @@
 """The penalised log-likelihood as a function of a vector."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,7 +86,7 @@ class Objective:
         if (found := tangent(self.likelihood, rows, self.rejection.links)) is None or found[0] < 0:
             return None
         normal = self.parameters.select(found[1]) * self.units
-        size = np.linalg.norm(normal)
+        size = math.hypot(*normal)
         return (normal / size, (normal @ x - found[0]) / size) if 0 < size < np.inf else None
 
     def change(self, before: Point, after: Point) -> np.ndarray:

@@ -14,6 +14,7 @@ SMALLEST_LOADING = 1e-3
 LONGEST_FINAL_STEP = 1e-2
 STEEPEST_PLATEAU = 1e-3
 CLEAR_CHANGE = 1e-4
+SATURATED = 15.0
 PROBES = (0.03, 0.3)
 
 
@@ -84,6 +85,7 @@ def runaway(objective: Objective, point: Point, shape: Shape) -> np.ndarray:
     """The sign of the infinity to which each parameter runs, or 0.
 
     Such a direction is flat, like one that is not identified, but only outwards: back at 0 the fit is worse.
+    The way out may curve, so where probabilities are already saturated it need not be flat in a straight line.
     """
 
     def falls(x: np.ndarray) -> bool:
@@ -92,9 +94,10 @@ def runaway(objective: Objective, point: Point, shape: Shape) -> np.ndarray:
 
     def signs(directions: np.ndarray) -> np.ndarray:
         outwards = directions.T @ np.linalg.lstsq(directions.T, point.x)[0]
-        if np.abs(outwards).max() < 1 or falls(point.x + outwards) or not falls(point.x - outwards):
+        size = np.abs(outwards).max()
+        if size < 1 or (size < SATURATED and falls(point.x + outwards)) or not falls(point.x - outwards):
             return np.zeros(len(point.x))
-        return np.sign(outwards) * shape.undetermined * (np.abs(outwards) > SMALLEST_LOADING * np.abs(outwards).max())
+        return np.sign(outwards) * shape.undetermined * (np.abs(outwards) > SMALLEST_LOADING * size)
 
     found = sum((signs(direction[None]) for direction in shape.flat), np.zeros(len(point.x)))
     return signs(shape.flat) if len(shape.flat) > 1 and not found.any() else np.sign(found)

@@ -16,7 +16,7 @@ from tests.estimation.simulated import (
     simulate,
     with_columns,
 )
-from tests.small_networks import from_ends, grid
+from tests.small_networks import from_ends, grid, random_network, random_walks
 
 ID_COLUMNS = ["link_id", "from_node_id", "to_node_id"]
 
@@ -196,6 +196,18 @@ def test_trips_that_are_all_shortest_paths_have_no_maximum():
     result = irl.fit(linear(["length", "toll"]), network, trips)
     assert not result.converged and "no maximum" in result.stop_reason
     assert result.covariance().empty
+
+
+@pytest.mark.parametrize(
+    ("seed", "model"),
+    [
+        (12, lambda: linear(["length", "toll", "link_constant"], estimate_discount=True)),
+        (51, lambda: irl.RouteChoiceModel(irl.RegretReward(["length", "toll"]))),
+    ],
+)
+def test_running_away_along_a_curve_is_no_convergence(seed, model):
+    network = random_network(seed)
+    assert "no maximum" in irl.fit(model(), network, random_walks(network, 3, seed=seed)).stop_reason
 
 
 def test_collinear_and_idle_features_are_named_and_the_others_keep_their_errors(plain):

@@ -58,7 +58,9 @@ FLOORS = {
 def test_richer_models_reach_a_maximum_above_the_reference_values(kind):
     (build, floor), (network, trips) = FLOORS[kind], read("borlange")
     result = irl.fit(model := build(), network, trips)
-    assert result.converged and result.log_likelihood >= floor
+    assert result.log_likelihood >= floor
+    runaway = result.parameters.query("status == 'unbounded'").index
+    assert result.converged or (kind == "averaged regret" and len(runaway) > 0)  # Its link constant has no maximum.
     _, gradient = model.log_prob_and_gradient(network, trips, torch.ones(len(trips), dtype=torch.float64))
     of = dict(zip(model.parameters(), gradient, strict=True))
     covariance, coefficients = result.covariance(), find_coefficients(model)
