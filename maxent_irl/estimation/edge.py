@@ -7,16 +7,13 @@ turns, ln ρ ≥ p · v / μ + entropy(p), with equality for the one that endles
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from maxent_irl.bellman.divergence import LARGEST_LOG_WEIGHT
+from maxent_irl.bellman.divergence import LARGEST_LOG_WEIGHT, perron_vector
 from maxent_irl.estimation.likelihood import Likelihood
 from maxent_irl.network.topology import Topology
-
-MOST_SWEEPS = 400
 
 
 def tangent(likelihood: Likelihood, rows: np.ndarray, culprits: Sequence[str]) -> tuple[float, list[Tensor]] | None:
@@ -50,22 +47,10 @@ def _growth(topology: Topology, utility: Tensor, inside: np.ndarray) -> Tensor |
     source, target = topology.source, topology.target
     weight = np.exp(np.minimum(utility.numpy(force=True), LARGEST_LOG_WEIGHT)) * inside
     matrix = topology.matrix(weight)
-    flow = _dominant(matrix.T)[source] * weight * _dominant(matrix)[target]
+    flow = perron_vector(matrix.T)[source] * weight * perron_vector(matrix)[target]
     used = np.flatnonzero(flow > 1e-30 * flow.max(initial=0))
     if not len(used):
         return None
     share = flow[used] / flow.sum()
     entropy = -share @ np.log(share / np.bincount(source[used], share)[source[used]])
     return torch.from_numpy(share) @ utility[torch.from_numpy(used)] + entropy
-
-
-def _dominant(matrix: sp.sparray) -> np.ndarray:
-    """The Perron vector. Averaging with the last one, whatever the size of ρ, damps the oscillation on cycles."""
-    vector = np.ones(matrix.shape[0])
-    for _ in range(MOST_SWEEPS):
-        product = matrix @ vector
-        change = product / max(product.max(), 1e-300) - vector
-        vector += change / 2
-        if np.abs(change).max() < 1e-6:
-            break
-    return vector
