@@ -58,6 +58,7 @@ def measure(data: Path, sample: int) -> dict[str, float]:
     matrix = np.random.default_rng(0).exponential(size=(ZONES, ZONES))
     ours = irl.predict(model, network, as_demand(network, matrix[:, :sample])).flows["flow"]  # Compiles, too.
     theirs, factorising, solving = superlu(network, matrix[:, :sample])
+    network = irl.Network(network.links, network.nodes)  # A new one, so that the time includes ordering it.
     baseline, demand = factorising + solving * ZONES / sample, as_demand(network, matrix)
 
     start = time.perf_counter()

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from itertools import islice
+from numbers import Integral
 
 
 class Error(Exception):
@@ -44,3 +45,8 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 def check_choice(setting: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise InputError(f"{setting} cannot be {value!r}. Choose from: {', '.join(choices)}.")
+
+
+def check_count(setting: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{setting} cannot be {value!r}. Give a whole number of {least} or more.")

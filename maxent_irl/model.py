@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,7 +44,7 @@ class RouteChoiceModel(nn.Module):
             raise InputError(f"The reward is a {type(reward).__name__}. Give a torch.nn.Module, such as LinearReward.")
         self.reward = reward
         self.bellman = SoftBellman() if bellman is None else bellman
-        self.preset_features = PresetFeatures(self.bellman.absorbing)
+        self.preset_features = PresetFeatures()
         self.preset = preset
         find_coefficients(self)
 
@@ -78,9 +79,20 @@ class RouteChoiceModel(nn.Module):
         parts = classes.parts()
         score: Callable = self._score
         if len(parts) > 1 and torch.is_grad_enabled():  # Recomputing keeps memory from growing with the classes.
-            score = partial(checkpoint, self._score, use_reentrant=False)
+            score = partial(checkpoint, partial(self._score_as_before, self._versions()), use_reentrant=False)
         scores, panels = zip(*(score(classes, part, trips) for part in parts), strict=True)
         return average_draws(_in_order(scores, parts), trips, panels[0])
+
+    def _versions(self) -> list[tuple[int, int]]:
+        return [(parameter.data_ptr(), parameter._version) for parameter in self.parameters()]
+
+    def _score_as_before(self, versions: list[tuple[int, int]], *arguments: Any) -> tuple[Tensor, bool]:
+        if self._versions() != versions:
+            raise InputError(
+                "The parameters changed between log_prob and backward, which runs the reward again when there are "
+                "many classes of trips. Call backward first, and inside any torch.func.functional_call."
+            )
+        return self._score(*arguments)
 
     def _score(self, classes: Classes, part: Part, trips: Trips) -> tuple[Tensor, bool]:
         """``[draws, trips of the part]`` log-probabilities, and whether the draws form a panel."""
@@ -172,7 +184,7 @@ class RouteChoiceModel(nn.Module):
         """
         trips.check_network(network)
         network.check_levels(holder.features[index] for holder, index in find_coefficients(self.reward).values())
-        view = network.seen_by(Context(computed=self.preset_features.features(network)))
+        view = network.seen_by(Context(computed=self.computed_features(network)))
 
         def call_hooks() -> None:
             for module in self.reward.modules():
@@ -184,7 +196,7 @@ class RouteChoiceModel(nn.Module):
         try:
             call_hooks()
         except MissingFlow:
-            self.preset_features.learn_flow(network, trips)
+            self.preset_features.learn_flow(network, trips, self.bellman.absorbing)
             call_hooks()
 
     def penalty(self) -> Tensor:
@@ -192,9 +204,12 @@ class RouteChoiceModel(nn.Module):
         hooks = [hook for module in self.reward.modules() if callable(hook := getattr(module, "penalty", None))]
         return sum((hook().to("cpu", torch.float64) for hook in hooks), torch.zeros((), dtype=torch.float64))
 
+    def computed_features(self, network: Network) -> Mapping[str, Callable[[Context], Tensor]]:
+        return self.preset_features.features(network, self.bellman.absorbing)
+
     def _classes(self, network: Network, pairs: Pairs) -> Classes:
         self.bellman.diagnostics.clear()
-        return Classes(self.reward, network, pairs, self.preset_features.features(network))
+        return Classes(self.reward, network, pairs, self.computed_features(network))
 
     def _routes(self, classes: Classes, part: Part) -> RouteDistribution:
         return self.bellman(classes.network, classes.utilities(part), part.pairs)

@@ -36,15 +36,17 @@ class PresetFeatures(nn.Module):
     flow: Tensor
     flow_ids: Tensor
 
-    def __init__(self, absorbing: bool) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.absorbing = absorbing
         self.coefficients: dict[str, float] | None = None
         self.register_buffer("flow", torch.zeros(0, dtype=torch.float64))
         self.register_buffer("flow_ids", torch.zeros(0, dtype=torch.uint8))
 
-    def features(self, network: Network) -> Mapping[str, Callable[[Context], Tensor]]:
-        return {"link_size": partial(self._link_size, network), "expected_flow": partial(self._expected_flow, network)}
+    def features(self, network: Network, absorbing: bool) -> Mapping[str, Callable[[Context], Tensor]]:
+        return {
+            "link_size": partial(self._link_size, network, absorbing),
+            "expected_flow": partial(self._expected_flow, network),
+        }
 
     def _reward(self, feature: str) -> LinearReward:
         if self.coefficients is None:
@@ -54,24 +56,26 @@ class PresetFeatures(nn.Module):
         return LinearReward(self.coefficients)
 
     @torch.no_grad()
-    def _visits(self, network: Network, utilities: Tensor | Utilities, pairs: Pairs, weight: np.ndarray) -> Tensor:
+    def _visits(
+        self, network: Network, absorbing: bool, utilities: Tensor | Utilities, pairs: Pairs, weight: np.ndarray
+    ) -> Tensor:
         try:
-            routes = SoftBellman(absorbing=self.absorbing)(network, utilities, pairs)
+            routes = SoftBellman(absorbing=absorbing)(network, utilities, pairs)
             turns, _ = routes.load(torch.tensor(weight))
         except DivergenceError as error:
             raise InputError(f"The preset coefficients {self.coefficients} cannot be used. {error}") from None
         visits = np.bincount(network.topology.target, turns.numpy(), network.num_links)
         return torch.from_numpy(visits + np.bincount(pairs.origin, weight, network.num_links))
 
-    def _link_size(self, network: Network, context: Context) -> Tensor:
+    def _link_size(self, network: Network, absorbing: bool, context: Context) -> Tensor:
         origin, exits, pairs = context.origin, context.exits, context.require(ORIGIN)
         traits = tuple(pairs.table[key].iloc[context.row] for key in context.keys if key not in (ORIGIN, DESTINATION))
         preset = tuple((self.coefficients or {}).items())
-        kept = network.memo(("link size", self.absorbing, preset), lambda: BoundedMemo(MOST_BYTES_KEPT))
+        kept = network.memo(("link size", absorbing, preset), lambda: BoundedMemo(MOST_BYTES_KEPT))
 
         def compute() -> Tensor:
             utilities = self._reward("link_size")(network.seen_by(Context(pairs, context.row, context.keys)))
-            return self._visits(network, utilities, pairs.take(np.array([context.row])), np.ones(1))
+            return self._visits(network, absorbing, utilities, pairs.take(np.array([context.row])), np.ones(1))
 
         return kept((origin, exits.tobytes(), context.keys, traits), compute)
 
@@ -82,10 +86,12 @@ class PresetFeatures(nn.Module):
         position = network.memo(key, lambda: unpack_ids(self.flow_ids).get_indexer(network.link_ids))
         return torch.cat([self.flow.cpu(), torch.zeros(1)])[torch.from_numpy(position)]
 
-    def learn_flow(self, network: Network, trips: Trips) -> None:
+    def learn_flow(self, network: Network, trips: Trips, absorbing: bool) -> None:
         def total(classes: Classes) -> Tensor:
             parts = classes.parts()
-            visits = [self._visits(network, classes.utilities(p), p.pairs, trips.weights[p.rows]) for p in parts]
+            visits = [
+                self._visits(network, absorbing, classes.utilities(p), p.pairs, trips.weights[p.rows]) for p in parts
+            ]
             return torch.stack(visits).sum(dim=0)
 
         flow = Classes(self._reward("expected_flow"), network, trips.pairs, {}).discovering(total)

@@ -210,3 +210,29 @@ def test_a_reward_that_breaks_the_contract_is_told_how(output, message):
 
     with pytest.raises(irl.InputError, match=message):
         model(Broken()).log_prob(NETWORK, TRIPS)
+
+
+@pytest.mark.parametrize("name", ["cross-nested", "extended regret", "link size"])
+def test_a_pass_in_inference_mode_does_not_spoil_later_gradients(name):
+    network, built = grid(3), MODELS[name]()
+    trips = random_walks(network, 12, table=TRAVELLERS)
+    with torch.inference_mode():
+        before = built.log_prob(network, trips).tolist()
+    after = built.log_prob(network, trips)
+    after.sum().backward()
+    assert after.tolist() == before
+
+
+def test_parameters_that_change_before_a_recomputed_backward_pass_are_refused(monkeypatch):
+    monkeypatch.setattr("maxent_irl.classes.MOST_CLASSES_AT_ONCE", 2)
+    built = prepared("classes")
+    other = {name: (2 * value).detach().requires_grad_() for name, value in built.named_parameters()}
+    with pytest.raises(irl.InputError, match="changed between"):
+        torch.func.functional_call(built, other, (NETWORK, TRIPS)).sum().backward()
+
+
+def test_link_size_follows_the_layer_that_the_model_has_now():
+    built = prepared("link size")
+    built.bellman = irl.SoftBellman(absorbing=True)
+    expected = model(linear(link_size=-0.5), BETA, absorbing=True).log_prob(NETWORK, TRIPS)
+    assert torch.equal(built.log_prob(NETWORK, TRIPS), expected)

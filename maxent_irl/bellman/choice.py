@@ -31,11 +31,11 @@ class Options:
         return topology.memo("options", lambda: cls(topology, np.arange(topology.num_links)))
 
     @cached_property
-    def nests(self) -> Tensor:
+    def nests(self) -> np.ndarray:
         """``[2, n]``: each option, as the head of a nest, beside each option of the same state."""
         state = self.state.numpy()
         members = Ragged.from_labels(state, len(self.links)).take(state)
-        return torch.from_numpy(np.stack([members.rows, members.values]))
+        return np.stack([members.rows, members.values])
 
     def select(self, utilities: Utilities, rows: np.ndarray) -> Utilities:
         """The utilities of these options, from ``rows[..., state]`` of each tensor that has several."""
@@ -128,7 +128,8 @@ def logit_from_values(
 def _cross_nested(
     options: Options, worth: Tensor, is_open: Tensor, offered: Tensor, scale: Tensor, nest_scale: Tensor
 ) -> tuple[Tensor, Tensor]:
-    state, (nest, member), size = options.state.to(worth.device), options.nests.to(worth.device), len(options.links)
+    state, size = options.state.to(worth.device), len(options.links)
+    nest, member = torch.from_numpy(options.nests).to(worth.device)
     count = worth.new_zeros(len(worth), size).index_add(1, state, offered.to(worth)).clamp(min=1)
     inner = (worth - count.log()[:, state])[:, member] / nest_scale[:, nest]
     nest_total, within = _softmax(inner, is_open[:, member] & offered[:, nest], nest, len(state))

@@ -1,6 +1,6 @@
 """The soft-Bellman layer."""
 
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from maxent_irl.bellman.routes import RouteDistribution, passes_destination, too
 from maxent_irl.bellman.solvers import automatic, plain
 from maxent_irl.bellman.starts import WarmStarts
 from maxent_irl.coefficients import Coefficients
-from maxent_irl.errors import InputError, check_choice
+from maxent_irl.errors import InputError, check_choice, check_count
 from maxent_irl.network.network import Network
 from maxent_irl.network.pairs import Pairs
 from maxent_irl.network.ragged import Ragged
@@ -58,7 +58,7 @@ class SoftBellman(nn.Module):
         _check("discount", discount, isinstance(discount, Real) and 0 <= discount <= 1, "a number from 0 to 1")
         _check("tolerance", tolerance, isinstance(tolerance, Real) and 0 < tolerance < 1, "a small positive number")
         if horizon is not None:
-            _check("horizon", horizon, isinstance(horizon, Integral) and horizon >= 1, "a whole number of links")
+            check_count("bellman.horizon", horizon)
         if detour is not None:
             _check("detour", detour, isinstance(detour, Real) and 1 <= detour < np.inf, "a factor of 1 or more")
         if horizon is not None and detour is not None:

@@ -98,11 +98,11 @@ class RouteDistribution:
                     for policy in self.policies()
                 )
                 return sum(flows, weight.new_zeros(self.network.num_turns)), self.values()
-        utilities = self.problem.utilities.map(lambda _, tensor: tensor.detach())
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
+            utilities = self.problem.utilities.map(lambda _, tensor: tensor.detach().clone())
             problem = replace(self.problem, utilities=replace(utilities, turn=utilities.turn.requires_grad_()))
             values = self._mean(self._solver(problem, self.origins).cpu())
-            (counts,) = torch.autograd.grad(values, utilities.turn, weight)
+            (counts,) = torch.autograd.grad(values, utilities.turn, weight.clone())
         return counts.sum(dim=0).clamp(min=0).cpu(), values.detach()
 
     def policies(self) -> Iterator[Policy]:

@@ -48,6 +48,8 @@ def _side_turn(layout: Layout, side: int) -> np.ndarray:
 def _to_destination(layout: Layout, context: Context, start: bool = False) -> np.ndarray:
     exits, geometry = context.exits, _geometry(layout)
     ends = geometry.points.last
+    if not len(exits):  # A scenario has closed them all, so no trip gets there.
+        return np.zeros_like(ends)
     return geometry.displacement(geometry.points.first if start else ends, ends[exits].mean(axis=0))
 
 

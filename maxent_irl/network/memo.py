@@ -3,9 +3,18 @@
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 T = TypeVar("T")
+
+
+def _lasting(make: Callable[[], T]) -> T:
+    """Tensors made in inference mode could not take part in a later backward pass."""
+    if not torch.is_inference_mode_enabled():
+        return make()
+    with torch.inference_mode(False), torch.no_grad():
+        return make()
 
 
 class Memo:
@@ -16,7 +25,7 @@ class Memo:
 
     def __call__(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self._kept:
-            self._kept[key] = make()
+            self._kept[key] = _lasting(make)
         return self._kept[key]
 
     def __reduce__(self) -> tuple[type, tuple]:
@@ -33,6 +42,6 @@ class BoundedMemo:
     def __call__(self, key: Hashable, make: Callable[[], Tensor]) -> Tensor:
         if key in self._kept:
             return self._kept[key]
-        if (tensor := make()).nbytes <= self._room:
+        if (tensor := _lasting(make)).nbytes <= self._room:
             self._kept[key], self._room = tensor, self._room - tensor.nbytes
         return tensor

@@ -1,7 +1,7 @@
 """Observed routes."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -60,7 +60,7 @@ class Trips:
         bad_trips: str = "error",
     ) -> None:
         if not isinstance(routes, Ragged):
-            rows = [row.tolist() if hasattr(row, "tolist") else list(row) for row in routes]
+            rows = [_link_list(row) for row in routes]
             routes = Ragged(offsets([len(row) for row in rows]), np.array(list(chain.from_iterable(rows)), object))
         links = Ragged(routes.ptr, find_ids(network.link_ids, routes.values))
         self._build(network, links, table, destination, bad_trips, routes.values, None)
@@ -125,8 +125,13 @@ class Trips:
 
     def __getitem__(self, rows: ArrayLike | slice) -> "Trips":
         """The trips at some positions, or under a mask."""
-        index = np.atleast_1d(np.arange(len(self))[rows if isinstance(rows, slice) else np.asarray(rows)])
+        chosen = rows if isinstance(rows, slice) else np.asarray(rows)
+        if not getattr(chosen, "size", 1) or not (index := np.atleast_1d(np.arange(len(self))[chosen])).size:
+            raise InputError("That selects no trip. Select at least one.")
         return self.take(index)
+
+    def __iter__(self) -> Iterator["Trips"]:
+        return (self[row] for row in range(len(self)))
 
     def take(self, rows: np.ndarray, label: np.ndarray | None = None) -> "Trips":
         part = copy.copy(self)
@@ -170,6 +175,12 @@ class Trips:
         )
         if not same:
             raise InputError("These trips were read for a network with other links or turns. Read them for this one.")
+
+
+def _link_list(route: Sequence[object]) -> list:
+    if isinstance(route, str) or not isinstance(route, Iterable):
+        raise InputError(f"The route {route!r} is no list of link ids. Give a list for each trip, or use read_trips.")
+    return route.tolist() if hasattr(route, "tolist") else list(route)
 
 
 def _trip_table(table: pd.DataFrame | None, size: int) -> pd.DataFrame:

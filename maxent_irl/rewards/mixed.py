@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from maxent_irl import limits
 from maxent_irl.coefficients import Coefficients, Named, find_coefficients
-from maxent_irl.errors import InputError
+from maxent_irl.errors import InputError, check_count
 from maxent_irl.network.network import Network
 from maxent_irl.recipes import saved_as
 from maxent_irl.rewards.contract import call_reward
@@ -74,8 +74,7 @@ class MixedReward(nn.Module):
                 "Mixed with regret is not supported for random coefficients, because regret is not linear in them. "
                 "Use reward.components, or a linear base."
             )
-        if not isinstance(draws, int) or draws < 2:
-            raise InputError(f"reward.draws cannot be {draws!r}. Give a whole number of 2 or more.")
+        check_count("reward.draws", draws, least=2)
         if correlated and len(random) < 2:
             raise InputError("reward.correlated needs two or more features in reward.random. Add one, or turn it off.")
         for feature in self.lognormal:

@@ -180,8 +180,8 @@ def test_threads_change_nothing(kind, draws):
 
 def test_warm_starts_and_a_spent_memory_budget_change_nothing(monkeypatch):
     network = grid(6)
-    trips, layer = random_walks(network, 80, longest=20), irl.SoftBellman()
-    expected = [random_utilities(network, "nested", seed) for seed in range(3)]
+    trips, layer = random_walks(network, 12, longest=20), irl.SoftBellman()
+    expected = [random_utilities(network, "nested", i, draws) for i, draws in enumerate([(), (), (3,), (3,)])]
     expected = [(u, v := log_prob(network, trips, u), gradients(v, u)) for u in expected]
     layer.warm_start = True
     monkeypatch.setattr("maxent_irl.bellman.solvers.sweeps.MOST_BYTES_OF_VALUES", 128 * network.num_links)

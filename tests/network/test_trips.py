@@ -51,3 +51,11 @@ def test_trips_work_on_an_equal_network_and_on_no_other():
     assert model.log_prob(irl.Network(NETWORK.links), trips) == model.log_prob(NETWORK, trips)
     with pytest.raises(irl.InputError, match="other links or turns"):
         model.log_prob(irl.Network(NETWORK.links.iloc[:4]), trips)
+
+
+def test_text_is_no_route_and_nothing_is_no_selection():
+    with pytest.raises(irl.InputError, match="no list of link ids"):
+        irl.Trips(NETWORK, ["01"])
+    for rows in ([], slice(0), [False]):
+        with pytest.raises(irl.InputError, match="selects no trip"):
+            irl.Trips(NETWORK, [[0]])[rows]

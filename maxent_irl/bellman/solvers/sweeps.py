@@ -84,7 +84,8 @@ class _Values(torch.autograd.Function):
         values, solutions = np.full((schedule.num_draws, len(queries)), np.nan), schedule.room_for_solutions()
         # A start is of use only while the same links can reach the destination.
         warm = schedule.starts if schedule.iterates and bool((turn > -torch.inf).all()) else None
-        starts = None if warm is None else warm.get(queries)
+        layout = schedule.num_draws, schedule.absorbing
+        starts = None if warm is None else warm.get(queries, layout)
 
         def run(index: int) -> tuple[np.ndarray, np.ndarray, bool]:
             method, batch = methods(), schedule.batch(index)
@@ -104,7 +105,7 @@ class _Values(torch.autograd.Function):
             if diverged and schedule.num_draws == 1 and queries.is_hopeless(answer[found == np.inf]):
                 break
         if warm is not None:
-            warm.keep(queries, solutions)
+            warm.keep(queries, layout, solutions)
         result = torch.from_numpy(values)
         ctx.save_for_backward(turn, scale, nest_scale, discount, torch.from_numpy(solutions), result)
         ctx.schedule = schedule
