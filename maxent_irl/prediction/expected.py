@@ -44,4 +44,4 @@ def expected(model: RouteChoiceModel, located: Located, names: Sequence[str]) ->
                 sums[policy.rows] += share[:, None] * policy.expected(amounts(group)).numpy()
         return sums
 
-    return Classes(_Features(names), network, pairs, model.preset_features.features(network)).discovering(work)
+    return Classes(_Features(names), network, pairs, model.computed_features(network)).discovering(work)
