@@ -86,7 +86,7 @@ class _Trial:
         with torch.no_grad():
             for parameter in self.model.parameters():
                 if parameter.requires_grad:
-                    parameter += NUDGE * torch.rand_like(parameter)
+                    parameter.add_(NUDGE * torch.rand_like(parameter))
             for holder in self.model.modules():
                 if isinstance(holder, Coefficients):
                     holder.value.clamp_(holder.lower, holder.upper)

@@ -13,7 +13,7 @@ from maxent_irl.errors import InputError
 class SizedByData(nn.Module):
     """A module whose own tensors get their first dimension in ``prepare``, or from the state that it loads."""
 
-    def _load_from_state_dict(self, state: Mapping[str, Tensor], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: Mapping[str, Tensor], prefix: str, *args: Any) -> None:
         for name, own in [*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)]:
             saved = state.get(prefix + name)
             if saved is not None and saved.shape != own.shape and saved.shape[1:] == own.shape[1:]:

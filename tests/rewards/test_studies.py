@@ -7,6 +7,7 @@ import sys
 import pandas as pd
 import pytest
 
+import maxent_irl as irl
 from experiments import compare_rewards, nonlinear_reward, plugin_reward
 from maxent_irl.runners.main import main
 from tests.shared_data import shared
@@ -51,3 +52,13 @@ def test_the_shanghai_experiment_beats_the_published_policy(tmp_path):
     metrics = read(tmp_path / "test/metrics.json")
     assert metrics["log_likelihood_per_trip"] >= -3.15
     assert metrics["edit_distance"] <= 0.188
+
+
+def test_the_linear_model_scores_the_reference_values_on_shanghai():
+    root = shared("shanghai")
+    network = irl.read_network(root / "edge.txt", root / "node.txt", columns={"link_id": "n_id"})
+    training, test = (
+        irl.read_trips(root / name, network, destination="link") for name in ("train_CV0_size10000.csv", "test_CV0.csv")
+    )
+    metrics = irl.evaluate(compare_rewards.METHODS["linear"](network, training, 0), network, test)
+    assert (metrics["log_likelihood_per_trip"], metrics["edit_distance"]) == pytest.approx((-4.364, 0.248), abs=1e-3)
