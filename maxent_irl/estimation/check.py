@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
+from maxent_irl.bellman.routes import passes_destination
 from maxent_irl.errors import listing
 from maxent_irl.estimation.check_features import feature_problems
 from maxent_irl.estimation.check_knots import knots
@@ -50,7 +51,7 @@ def find_problems(
 ) -> Iterator[Problem]:
     yield from _connectivity(network)
     yield from knots(network)
-    yield from feature_problems(network, trips, features)
+    yield from feature_problems(network, trips, demand, features)
     if trips is not None:
         yield from _trip_problems(trips)
     if demand is not None:
@@ -95,15 +96,9 @@ def _trip_problems(trips: Trips) -> Iterator[Problem]:
     if ids := trips.ids[trips.links.lengths == 1].tolist():
         message = f"{counted(len(ids), 'trip')} of one link ({listing(ids)}) can say little about the choice of route."
         yield Problem("one_link_trips", "note", message, {"trips": ids})
-    if ids := trips.ids[_passes_destination(trips)].tolist():
+    if ids := trips.ids[passes_destination(trips)].tolist():
         message = f"With bellman.absorbing=true, passing the destination rules out {counted(len(ids), 'trip')}"
         yield Problem("passes_destination", "note", f"{message} ({listing(ids)}).", {"trips": ids})
-
-
-def _passes_destination(trips: Trips) -> np.ndarray:
-    exits, links, size = trips.pairs.exits, trips.links, trips.topology.num_links
-    arrives = np.isin(trips.pairs.destination[links.rows] * size + links.values, exits.rows * size + exits.values)
-    return np.bincount(links.rows, arrives) > 1
 
 
 def _demand_problems(network: Network, demand: Demand) -> Iterator[Problem]:

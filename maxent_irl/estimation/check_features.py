@@ -8,8 +8,10 @@ import numpy as np
 from maxent_irl.errors import InputError, listing
 from maxent_irl.estimation.check_knots import free_cycles
 from maxent_irl.estimation.check_problems import Problem, Severity
-from maxent_irl.network.context import MissingContext
+from maxent_irl.network.context import Context, MissingContext
+from maxent_irl.network.demand import Demand
 from maxent_irl.network.network import Network
+from maxent_irl.network.pairs import DESTINATION, ORIGIN, Pairs
 from maxent_irl.network.tables import is_numeric
 from maxent_irl.network.trips import Trips
 
@@ -17,14 +19,18 @@ EXACT, NEAR = 1e-10, 1e-3
 """Bounds on the share of a feature's sum of squares that the features before it leave unexplained."""
 
 
-def feature_problems(network: Network, trips: Trips | None, features: Sequence[str] | None) -> Iterator[Problem]:
+def feature_problems(
+    network: Network, trips: Trips | None, demand: Demand | None, features: Sequence[str] | None
+) -> Iterator[Problem]:
     """Without ``features``, every numeric column is tried, and what is found counts for less."""
     severity: Severity = "note" if features is None else "error"
-    names = _numeric_columns(network) if features is None else network.expand(features, trips and trips.table)
+    pairs = trips.pairs if trips is not None else None if demand is None else demand.locate(network)[1]
+    attributes = None if pairs is None else pairs.table
+    names = _numeric_columns(network) if features is None else network.expand(features, attributes)
     columns = {}
     for name in names:
         try:
-            if (column := _evaluate(network, trips, name)) is not None:
+            if (column := _evaluate(network, pairs, name)) is not None:
                 columns[name] = column
         except InputError as error:
             yield Problem("bad_feature", severity, str(error), {"features": [name]})
@@ -48,17 +54,16 @@ def _numeric_columns(network: Network) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _evaluate(network: Network, trips: Trips | None, name: str) -> np.ndarray | None:
-    """The feature on every turn; None if it is sound but differs between trips."""
+def _evaluate(network: Network, pairs: Pairs | None, name: str) -> np.ndarray | None:
+    """The feature on every turn; None if it differs between travellers, and is sound for the first of them."""
     try:
         return network.features([name])[:, 0].numpy()
-    except MissingContext:
-        return None
-    except InputError:
-        if trips is None:
+    except InputError as error:
+        if pairs is None and not isinstance(error, MissingContext):
             raise
-    with suppress(MissingContext):
-        network.views(trips, 1)[0].features([name])
+    if pairs is not None:
+        with suppress(MissingContext):
+            network.seen_by(Context(pairs, 0, (ORIGIN, DESTINATION, *pairs.table))).features([name])
     return None
 
 

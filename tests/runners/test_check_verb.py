@@ -100,3 +100,10 @@ def test_routable_pairs_are_those_that_networkx_connects(seed):
         network
     )
     assert routable(located.topology, wanted).tolist() == [nx.has_path(graph, *pair) for pair in pairs]
+
+
+def test_features_that_differ_between_travellers_are_tried_on_the_demand(check, tmp_path):
+    (tmp_path / "incomes.csv").write_text("origin,destination,demand,income\n1,4,5,2\n")
+    files = "data.links=link.csv", "data.demand=incomes.csv"
+    assert "bad_feature" not in check(*files, "reward.features=[income*length]")[1]
+    assert "need coordinates" in check(*files, "reward.features=[destination_distance]")[1]["bad_feature"]["message"]
