@@ -20,7 +20,7 @@ class Bridged:
     """The new sequences, the old position of each item (the gap's end, for a new one), and the gaps per row."""
 
     sequences: Ragged
-    origin: np.ndarray
+    old_position: np.ndarray
     gaps: np.ndarray
 
 
@@ -49,11 +49,11 @@ def bridge(sequences: Ragged, graph: sp.csr_array, is_gap: np.ndarray) -> Bridge
     at, fills = at[found], Ragged.from_rows([path or [] for path in paths]).take(pair[found])
     counts = np.ones(len(values), np.int64)
     counts[at] = fills.lengths
-    origin = np.repeat(np.arange(len(values)), counts)
-    items = Ragged(offsets(counts), values[origin])
+    old_position = np.repeat(np.arange(len(values)), counts)
+    items = Ragged(offsets(counts), values[old_position])
     items.values[items.positions(at)] = fills.values
     gaps = np.bincount(sequences.rows[at], minlength=len(sequences))
-    return Bridged(Ragged(items.ptr[sequences.ptr], items.values), origin, gaps)
+    return Bridged(Ragged(items.ptr[sequences.ptr], items.values), old_position, gaps)
 
 
 def _shortest_paths(graph: sp.csr_array, starts: np.ndarray, ends: np.ndarray) -> list[list[int] | None]:

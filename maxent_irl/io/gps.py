@@ -79,8 +79,7 @@ def _polyline(frame: pd.DataFrame, row: int, cell: str) -> np.ndarray:
 
 def _from_points(frame: pd.DataFrame) -> Traces:
     """The columns that never vary within a trace become its attributes."""
-    for column in ("trip_id", "x_coord", "y_coord"):
-        SCHEMA.require(frame, column)
+    SCHEMA.require(frame, "trip_id", "x_coord", "y_coord")
     frame["trip_id"] = id_column(frame, "trip_id", "GPS").array
     points = np.column_stack([numbers(frame, column, "GPS") for column in ("x_coord", "y_coord")])
     trace = pd.factorize(frame["trip_id"])[0]

@@ -11,14 +11,11 @@ import pandas as pd
 from maxent_irl.errors import InputError
 from maxent_irl.io import geojson, graphs, ogr, osm
 from maxent_irl.io.columns import Renames
-from maxent_irl.io.crs import coordinates_of
 from maxent_irl.io.files import existing, split_member, suffix
 from maxent_irl.io.geoparquet import is_geoparquet, read_geoparquet
 from maxent_irl.io.lines import line_tables
 from maxent_irl.io.spatial_tables import Layer, SpatialTables, named_links
 from maxent_irl.network.network import Network
-
-__all__ = ["coordinates_of", "is_spatial", "read_spatial"]
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +61,7 @@ def read_spatial(
     if layer is not None and kind != "GeoPackage":
         raise InputError(f"data.layer is for GeoPackages, and {name} has no layers. Leave it out.")
     if kind in ("OpenStreetMap", "Shapefile", "GeoPackage", "GeoParquet"):
-        _check_unpacked(source, (".gz", ".bz2") if suffix(source) == ".osm" else ())
+        _refuse_packed(source, (".gz", ".bz2") if suffix(source) == ".osm" else ())
 
     content = _read(source, kind, mode, layer)
     if isinstance(content, Layer):
@@ -77,7 +74,7 @@ def read_spatial(
     return tables
 
 
-def _check_unpacked(path: Path, packings: tuple[str, ...]) -> None:
+def _refuse_packed(path: Path, packings: tuple[str, ...]) -> None:
     if path.is_dir() or split_member(path)[1] or path.suffix.lower() not in (suffix(path), *packings):
         raise InputError(f"{path} cannot be read while it is packed or a folder. Unpack it, and name the file itself.")
 

@@ -103,12 +103,12 @@ def read_trips(
 
 @dataclass(frozen=True, eq=False)
 class _Draft:
-    """Trips under repair. ``origin`` leads from each item back to its position in the sequences as they were read."""
+    """Trips under repair. ``read_at`` leads from each item back to its position in the sequences as they were read."""
 
     read: Sequences
     table: pd.DataFrame
     items: Ragged
-    origin: np.ndarray
+    read_at: np.ndarray
     gaps: np.ndarray
     skipped: tuple[BadTrip, ...] = ()
 
@@ -120,25 +120,27 @@ class _Draft:
         return cls(read, table, items, np.arange(len(items.values)), np.zeros(len(items), np.int64))
 
     def bridged(self, bridged: Bridged) -> "_Draft":
-        return replace(self, items=bridged.sequences, origin=self.origin[bridged.origin], gaps=self.gaps + bridged.gaps)
+        return replace(
+            self, items=bridged.sequences, read_at=self.read_at[bridged.old_position], gaps=self.gaps + bridged.gaps
+        )
 
     def place(self, at: int) -> str:
         if self.read.lines is None:
             return locate(self.table, self.items.rows[at], "trip")
-        return f"{source(self.table, 'trip')}, line {self.read.lines[self.origin[at]]}"
+        return f"{source(self.table, 'trip')}, line {self.read.lines[self.read_at[at]]}"
 
     def without(self, bad: dict[int, BadTrip]) -> "_Draft":
         rows = np.setdiff1d(np.arange(len(self.items)), list(bad))
         if bad and not rows.size:
             raise InputError(f"{source(self.table, 'trip')} has no usable trips. {next(iter(bad.values()))}.")
-        origin = self.origin[self.items.positions(rows)]
+        read_at = self.read_at[self.items.positions(rows)]
         return _Draft(
-            self.read, self.table.iloc[rows], self.items.take(rows), origin, self.gaps[rows], (*bad.values(),)
+            self.read, self.table.iloc[rows], self.items.take(rows), read_at, self.gaps[rows], (*bad.values(),)
         )
 
     def finish(self, network: Network, destination: str, bad_trips: str) -> Trips:
-        ids = self.read.ids[self.read.codes.values[self.origin]] if (self.items.values < 0).any() else None
-        lines = None if self.read.lines is None else self.read.lines[self.origin]
+        ids = self.read.ids[self.read.codes.values[self.read_at]] if (self.items.values < 0).any() else None
+        lines = None if self.read.lines is None else self.read.lines[self.read_at]
         trips = Trips.from_positions(
             network, self.items, self.table, destination=destination, bad_trips=bad_trips, ids=ids, lines=lines
         )
@@ -152,17 +154,17 @@ def _from_nodes(read: Sequences, graph: NodeGraph, bridge_gaps: bool, parallel_l
     observed = ~graph.gaps(draft.items)
     if bridge_gaps:
         draft = draft.bridged(graph.bridge(draft.items))
-    faults = graph.faults(draft.items, observed[draft.origin] & (parallel_links == "error"))
+    faults = graph.faults(draft.items, observed[draft.read_at] & (parallel_links == "error"))
     rows, first = np.unique(draft.items.rows[faults], return_index=True)
     ids, bad, remedies = id_column(draft.table, "trip_id", "trip", unique=True), {}, []
     for row, at in zip(rows.tolist(), faults[first].tolist(), strict=True):
-        reason, remedy = graph.explain(draft.items, at, read.ids[read.codes.values[draft.origin[at]]])
+        reason, remedy = graph.explain(draft.items, at, read.ids[read.codes.values[draft.read_at[at]]])
         bad[row] = BadTrip(ids[row], draft.place(at), reason)
         remedies.append(remedy)
     refuse_or_skip(list(bad.values()), bad_trips, *remedies[:1])
     draft = draft.without(bad)
     links, ends = graph.links(draft.items)
-    return replace(draft, items=links, origin=draft.origin[ends])
+    return replace(draft, items=links, read_at=draft.read_at[ends])
 
 
 def _read_sequences(given: object, network: Network, options: TableOptions) -> tuple[Sequences, bool]:
