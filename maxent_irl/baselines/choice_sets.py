@@ -3,13 +3,12 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 import torch
 
-from maxent_irl.errors import InputError
+from maxent_irl.errors import InputError, check_count
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.network import Network
 from maxent_irl.network.pairs import DESTINATION, ORIGIN
@@ -96,11 +95,10 @@ class ChoiceSets:
         """
         trips.check_network(network)
         model = frozen(model)
-        if not isinstance(count, Integral) or count < 1:
-            raise InputError(f"The number of draws cannot be {count!r}. Give a whole number of 1 or more.")
+        check_count("The number of draws", count)
         if model.utilities(network, trips.pairs).panel:
             raise InputError("Alternatives cannot be sampled from a panel model. Sample from one without a panel.")
-        for row in np.flatnonzero(~model.log_prob(network, trips).isfinite().numpy()):
+        for row in np.flatnonzero(~model.log_prob(network, trips).isfinite().numpy()).tolist():
             trip = trips.bad_trip(row, "could never be drawn from the sampling model")
             raise InputError(f"{trip}. Leave it out, or sample from a model without that restriction.")
         owner, sets = np.repeat(np.arange(len(trips)), count), cls.__new__(cls)

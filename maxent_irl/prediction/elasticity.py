@@ -13,11 +13,11 @@ from maxent_irl.network.tables import numbers
 from maxent_irl.prediction.located import Located
 
 
-@torch.enable_grad()
+@torch.inference_mode(False)
 def elasticities(model: RouteChoiceModel, located: Located, link: object, attribute: str) -> np.ndarray:
     """One class and destination is differentiated at a time, so that memory does not grow with their number."""
     pairs, position = located.pairs, located.network.roads.link_index([link])[0]
-    network, factor = sensitive(model, located, attribute)
+    network, factor = scale_column(model, located, attribute)
     goal = pairs.classes((DESTINATION, *model.classes(located.network, pairs).keys))
     flow, slope = 0.0, torch.zeros_like(factor)
     for rows in Ragged.from_labels(goal, goal.max() + 1):
@@ -34,8 +34,8 @@ def elasticities(model: RouteChoiceModel, located: Located, link: object, attrib
     return slope.numpy() / flow
 
 
-@torch.enable_grad()
-def sensitive(model: RouteChoiceModel, located: Located, attribute: str) -> tuple[Network, Tensor]:
+@torch.inference_mode(False)
+def scale_column(model: RouteChoiceModel, located: Located, attribute: str) -> tuple[Network, Tensor]:
     """The network with a column times a differentiable 1 per link, and those ones. The frozen model must use it.
 
     A column of the turns takes the factor of the link that each turn enters.

@@ -5,18 +5,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import pandas as pd
+import torch
 
-from maxent_irl.errors import ConvergenceError, InputError
+from maxent_irl.errors import ConvergenceError, InputError, check_count
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.demand import Demand
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
 from maxent_irl.prediction.congestion import BPR
-from maxent_irl.prediction.elasticity import sensitive
+from maxent_irl.prediction.elasticity import scale_column
 from maxent_irl.prediction.loading import Loading, frozen, load
 from maxent_irl.prediction.located import Located, locate
 from maxent_irl.prediction.predict import Prediction
@@ -51,6 +52,7 @@ class Equilibrium(Prediction):
         return super().totals | {"total_travel_time": float(self._loading.links @ self._times), "gap": self.gap}
 
 
+@torch.inference_mode(False)
 def assign(
     model: RouteChoiceModel,
     network: Network,
@@ -89,12 +91,11 @@ class Assignment:
     def __post_init__(self) -> None:
         if not isinstance(self.tolerance, Real) or not 0 < self.tolerance < 1:
             raise InputError(f"tolerance cannot be {self.tolerance!r}. Give a small positive number, such as 1e-6.")
-        if not isinstance(self.max_loadings, Integral) or self.max_loadings < 1:
-            raise InputError(f"max_loadings cannot be {self.max_loadings!r}. Give a whole number of 1 or more.")
+        check_count("max_loadings", self.max_loadings)
 
     def solve(self, model: RouteChoiceModel, located: Located) -> Equilibrium:
         bpr = BPR.of(located.network.roads, self.time, self.capacity)
-        sensitive(model, located, self.time)
+        scale_column(model, located, self.time)  # Raises unless the model uses the time.
         latest: deque[tuple[Located, Loading]] = deque(maxlen=1)
 
         def flows(times: np.ndarray) -> np.ndarray:

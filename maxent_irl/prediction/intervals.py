@@ -14,7 +14,7 @@ from maxent_irl.errors import InputError, listing, suggestion
 from maxent_irl.model import RouteChoiceModel
 
 STEP = 1e-3  # In standard deviations.
-HALF_WIDTH = NormalDist().inv_cdf(0.975)
+Z_95 = NormalDist().inv_cdf(0.975)
 ROUNDING = 1e-8
 
 Outcomes = Callable[[RouteChoiceModel], Sequence[np.ndarray]]
@@ -24,8 +24,8 @@ def interval(estimate: np.ndarray, error: np.ndarray | None, least: float = -np.
     """The columns of a 95% interval, or none without standard errors."""
     if error is None:
         return {}
-    lower = np.maximum(estimate - HALF_WIDTH * error, least)
-    return {"std_err": error, "lower": lower, "upper": estimate + HALF_WIDTH * error}
+    lower = np.maximum(estimate - Z_95 * error, least)
+    return {"std_err": error, "lower": lower, "upper": estimate + Z_95 * error}
 
 
 def standard_errors(model: RouteChoiceModel, covariance: pd.DataFrame, outcomes: Outcomes) -> list[np.ndarray]:

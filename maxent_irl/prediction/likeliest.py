@@ -8,7 +8,6 @@ is exact, and the search makes no wasted step.
 from collections.abc import Iterable, Iterator
 from heapq import heappop, heappush
 from itertools import islice
-from numbers import Integral
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from maxent_irl import limits
 from maxent_irl.bellman.policy import Policy
-from maxent_irl.errors import ConvergenceError, InputError
+from maxent_irl.errors import ConvergenceError, check_count
 
 MOST_STEPS = 1_000_000
 TIE = 1e-11
@@ -25,8 +24,7 @@ END = -1
 
 def likeliest_routes(policies: Iterable[Policy], count: int) -> list[tuple[np.ndarray, float]]:
     """Links and probabilities, from the policy of each draw; fewer than ``count`` if there are no more routes."""
-    if not isinstance(count, Integral) or count < 1:
-        raise InputError(f"The number of routes cannot be {count!r}. Give a whole number of 1 or more.")
+    check_count("The number of routes", count)
     tables: list[tuple[np.ndarray, ...]] = []
     for policy in policies:
         turn, end = (table.log().numpy(force=True) for table in (policy.turn, policy.end))

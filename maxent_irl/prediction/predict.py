@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import torch
 
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.demand import Demand
@@ -19,6 +20,7 @@ from maxent_irl.prediction.pair_routes import PairRoutes, find_row
 from maxent_irl.prediction.select_link import SelectLink, select_link
 
 
+@torch.inference_mode(False)  # Flows are derivatives, so they need autograd whatever the caller's mode.
 def predict(
     model: RouteChoiceModel, network: Network, demand: Demand | Trips, *, covariance: pd.DataFrame | None = None
 ) -> "Prediction":

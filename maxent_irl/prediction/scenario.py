@@ -1,9 +1,11 @@
 """Changes to a network."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import ArrayLike
 
 from maxent_irl.errors import InputError, suggestion
@@ -11,7 +13,7 @@ from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.demand import Demand
 from maxent_irl.network.layout import ENDS, TURN_ENDS
 from maxent_irl.network.network import Network
-from maxent_irl.network.tables import as_ids, find_ids, id_column, locate, source
+from maxent_irl.network.tables import as_ids, find_ids, id_column, is_numeric, locate, source
 from maxent_irl.network.trips import Trips
 from maxent_irl.prediction.comparison import Comparison
 from maxent_irl.prediction.loading import frozen, load
@@ -19,6 +21,7 @@ from maxent_irl.prediction.located import locate as locate_demand
 from maxent_irl.prediction.predict import Prediction
 
 TWINS = ("travel_time", "free_flow_time")
+NOT_CATEGORIES = ["link_id", *ENDS, "geometry", "name", "osm_ways"]
 
 
 class Scenario:
@@ -69,8 +72,12 @@ class Scenario:
         open_turns = turns[~turns[list(TURN_ENDS)].isin(closed.tolist()).any(axis=1)]
         changed = Network(links[~links["link_id"].isin(closed)], nodes, open_turns, **network.settings)
         _check_centroids(network, changed)
+        _warn_of_new_levels(network.links, own)
+        _warn_of_new_levels(network.layout.turns, changes)
+        _warn_of_new_levels(network.layout.turns, self._turns)
         return changed
 
+    @torch.inference_mode(False)
     def compare(
         self,
         model: RouteChoiceModel,
@@ -97,7 +104,10 @@ class Scenario:
     def _changed_turns(self, network: Network, links: pd.DataFrame, by_link: pd.DataFrame) -> pd.DataFrame:
         keys, new = list(TURN_ENDS), links.iloc[network.num_links :]
         listed = _with_ids(self._turns, keys, pd.Index(links["link_id"]), "turn")
-        turns = network.turns[~self._banned(network)]
+        banned = self._banned(network)
+        for row in np.flatnonzero(_labels(listed, keys).isin(_labels(network.turns[banned], keys))):
+            raise InputError(f"{locate(listed, row, 'turn')}: the scenario both bans and lists this turn. Do only one.")
+        turns = network.turns[~banned]
         if network.junctions is not None:
             turns = pd.concat([turns, *_junction_turns(links, new, listed)]).drop_duplicates(keys)
         elif len(lost := new[~new["link_id"].isin(listed[keys].to_numpy().ravel())]):
@@ -119,6 +129,19 @@ def _check_centroids(network: Network, changed: Network) -> None:
     if (old := network.junctions) is not None and changed.junctions is not None:
         for node in old.ids[old.is_centroid & ~changed.junctions.is_centroid[: len(old.ids)]]:
             raise InputError(f"A scenario cannot open the centroid {node} to traffic. Change the network's own nodes.")
+
+
+def _warn_of_new_levels(table: pd.DataFrame, changes: pd.DataFrame) -> None:
+    """Every feature of a category is 0 at a level that is new, so a mistyped one could make a link free."""
+    for column in changes.columns.intersection(table.columns).difference(NOT_CATEGORIES):
+        if not is_numeric(table[column]):
+            known = as_ids(table[column]).dropna().unique()
+            for level in as_ids(changes[column]).dropna().difference(known):
+                warnings.warn(
+                    f"The scenario's {column} '{level}' is not in the network, so no fitted model has a coefficient "
+                    f"for it. {suggestion(level, known)}",
+                    stacklevel=3,
+                )
 
 
 def _table(table: pd.DataFrame | None, name: str, keys: list[str]) -> pd.DataFrame:

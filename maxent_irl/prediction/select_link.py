@@ -28,6 +28,7 @@ class SelectLink:
     flows: pd.DataFrame
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def select_link(model: RouteChoiceModel, located: Located, links: object) -> SelectLink:
     network, ids = located.network, list(np.atleast_1d(np.array(links, object)))

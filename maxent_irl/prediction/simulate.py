@@ -1,13 +1,12 @@
 """Trips drawn from a model."""
 
 import warnings
-from numbers import Integral
 
 import numpy as np
 import torch
 
 from maxent_irl import limits
-from maxent_irl.errors import InputError
+from maxent_irl.errors import InputError, check_count
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.demand import Demand
 from maxent_irl.network.network import Network
@@ -62,8 +61,7 @@ def simulate(
 
 
 def generator(seed: int) -> np.random.Generator:
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed cannot be {seed!r}. Give a whole number of 0 or more.")
+    check_count("seed", seed, least=0)
     return np.random.default_rng(seed)
 
 
@@ -90,8 +88,7 @@ def _rows_of_trips(volume: np.ndarray, count: int | None, rng: np.random.Generat
     """Systematic sampling: each row, and the total, gets its expected number of trips rounded up or down."""
     total = np.cumsum(volume)
     if count is not None:
-        if not isinstance(count, Integral) or count < 1:
-            raise InputError(f"count cannot be {count!r}. Give a whole number of trips, 1 or more.")
+        check_count("count", count)
         total = total / total[-1] * count
     limits.SOLVER.check(total[-1] * BYTES_PER_TRIP, f"A sample of {total[-1]:,.0f} trips")
     rows = np.searchsorted(total, np.arange(rng.random(), total[-1]), side="right")

@@ -18,13 +18,13 @@ from maxent_irl.io.writers import atomic
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
+from maxent_irl.prediction.intervals import Z_95
 from maxent_irl.report.link_results import link_utilities, observed_flows, predicted_flows
 from maxent_irl.report.page_data import page_data
 from maxent_irl.report.tables import HEADINGS, error_columns
 
 ROWS = 10
 MOST_SKIPPED_SHOWN = 100
-Z_95 = 1.959964
 
 
 def write_report(

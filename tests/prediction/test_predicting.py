@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import maxent_irl as irl
 from tests.prediction.model_kinds import build, plain, rows_of, small_demand
@@ -139,3 +140,21 @@ def test_a_wrong_covariance_is_refused(name, variance, message):
     network = grid(3)
     with pytest.raises(irl.InputError, match=message):
         irl.predict(plain(length=-1), network, small_demand(network), covariance=pd.DataFrame(variance, [name], [name]))
+
+
+def test_inference_mode_changes_nothing():
+    def results(inference):
+        network = from_ends([(0, 1), (0, 1), (1, 2), (1, 1)], length=1.0).with_columns({"capacity": np.full(4, 5.0)})
+        model, demand = plain(length=-1), rows_of(network, (0, 2, 8))
+        with torch.inference_mode(inference):
+            prediction = irl.predict(model, network, demand)
+            return [
+                prediction.flows,
+                prediction.select_link(0).flows,
+                prediction.elasticities(0, "length"),
+                irl.Scenario(close=[1]).compare(model, network, demand).flows,
+                irl.assign(model, network, demand, time="length").flows,
+            ]
+
+    for within, without in zip(results(True), results(False), strict=True):
+        pd.testing.assert_frame_equal(within, without)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,3 +130,19 @@ def test_travel_time_and_free_flow_time_stay_equal():
 def test_mistakes_are_named(keys, message):
     with pytest.raises(irl.InputError, match=message):
         irl.Scenario(**keys).apply(with_turn_table())
+
+
+def test_a_level_that_the_network_lacks_is_warned_of():
+    links = pd.DataFrame({"link_id": [1, 2], "from_node_id": 0, "to_node_id": 1, "highway": ["primary", "service"]})
+    network = irl.Network(links.assign(name="High Street"))
+    with warnings.catch_warnings(action="error"):
+        irl.Scenario(links=pd.DataFrame({"link_id": [2], "highway": "primary", "name": "New Road"})).apply(network)
+    with pytest.warns(UserWarning, match="highway 'primray'.*Did you mean 'primary'"):
+        irl.Scenario(links=pd.DataFrame({"link_id": [2], "highway": "primray"})).apply(network)
+
+
+def test_listing_a_banned_turn_does_not_bring_it_back():
+    network = irl.Network(pd.DataFrame({"link_id": [1, 2], "from_node_id": [0, 1], "to_node_id": [1, 2]}))
+    scenario = irl.Scenario(ban=[[1, 2]], turns=pd.DataFrame({"from_link_id": [1], "to_link_id": [2]}))
+    with pytest.raises(irl.InputError, match="both bans and lists"):
+        scenario.apply(network)

@@ -32,7 +32,7 @@ def test_flows_and_utilities_are_those_of_a_choice_between_two_routes(report):
         {"link_id": list("sabt"), "from_node_id": [0, 1, 1, 2], "to_node_id": [1, 2, 2, 3], "length": [1, 1, 2, 1]}
     )
     network = irl.Network(links, pd.DataFrame({"node_id": range(4), "x_coord": range(4), "y_coord": 0}))
-    trips = irl.Trips(network, ["sat", "sbt"], pd.DataFrame({"weight": [6, 4]}))
+    trips = irl.Trips(network, [list("sat"), list("sbt")], pd.DataFrame({"weight": [6, 4]}))
     shown = columns(report(*fitted(network, trips, fixed={"length": -np.log(3), "u_turn": 0})))
     assert shown["observed"].tolist() == [10, 6, 4, 10]
     assert shown["predicted"] == pytest.approx([10, 7.5, 2.5, 10])
