@@ -13,5 +13,5 @@ validation: 0.1  # The share of the trips that chooses the epoch.
 split: trip  # Or person, or destination.
 patience: 20  # Epochs without a better validation score; null to run them all.
 refit: false  # Afterwards start again on all trips.
-clip: null  # The largest norm of the gradient.
+clip: null  # The largest norm of the gradient. By default three times its running mean, and none for L-BFGS.
 tolerance: 1.0e-6  # Without validation, the norm of the gradient at which to stop.

@@ -24,7 +24,7 @@ def run(cfg: DictConfig, output: Path) -> None:
     if cfg.bellman.absorbing is None:
         cfg.bellman.absorbing = cfg.model is None  # False is the usual default, which leaves a saved model as it is.
     model, network = models.load_or_build(cfg)
-    plan, demand, model = Plan.read(cfg, network), load_travellers(cfg, network), frozen(model)
+    plan, demand, model = Plan.read(cfg, network), load_travellers(cfg, model, network), frozen(model)
     after = assignment.solve(model, locate(demand, plan.network, network))
     result = after if plan.scenario is None else Comparison(assignment.solve(model, locate(demand, network)), after)
     plan.write(result, output, "equilibrium.json")

@@ -87,6 +87,8 @@ class Loader(ConfigLoaderImpl):
         is_option = isinstance(value, str) and ("/" in value or value.removesuffix(".yaml") in self.options(group))
         if not (is_option or isinstance(value, list) or override.is_delete()):
             extra = " Launchers and sweepers come with: pip install 'maxent-irl[sweeps]'" * override.is_hydra_override()
+            if group == "reward" and "." in str(value):
+                extra = f" For a module of your own, write reward._target_={value}"
             raise InputError(f"There is no {group} '{value}'. {suggestion(str(value), self.options(group))}{extra}")
         return True
 

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from omegaconf import DictConfig
 
@@ -16,9 +17,10 @@ from maxent_irl.estimation.cross_validation import cross_validate
 from maxent_irl.estimation.metrics import LENGTH_COLUMNS, evaluate
 from maxent_irl.estimation.splits import UNITS
 from maxent_irl.io.writers import write_csv, write_json
+from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
-from maxent_irl.runners import data, models, monitor, optimizers, saved_runs, settings
+from maxent_irl.runners import data, levels, models, monitor, optimizers, saved_runs, settings
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +56,8 @@ def run(cfg: DictConfig, output: Path) -> float | None:
 def score_model(cfg: DictConfig) -> dict[str, Any]:
     model, network = models.load_or_build(cfg)
     optimizers.place_reward(cfg, model)
-    trips = _scored_trips(cfg, network)
+    trips = _possible(cfg, model, network, _scored_trips(cfg, network))
+    levels.check_travellers(model, trips.table)
     return evaluate(model, network, trips, **_options(cfg)) | _remarks(trips) | {"model": cfg.model}
 
 
@@ -67,6 +70,16 @@ def _scored_trips(cfg: DictConfig, network: Network) -> Trips:
         saved_runs.inherit_trips(cfg, models.model_folder(cfg))
         log.warning("These are the trips of the fit, so the scores are not held out. Set data.trips for others.")
     return data.load_trips(cfg.data, network)
+
+
+def _possible(cfg: DictConfig, model: RouteChoiceModel, network: Network, trips: Trips) -> Trips:
+    """With ``data.bad_trips=skip``, the trips that a fit would keep. If that is none, all count as impossible."""
+    reasons = model.bellman.impossible(network, trips) if cfg.data.bad_trips == "skip" else {}
+    if len(reasons) in (0, len(trips)):
+        return trips
+    kept = trips.take(np.setdiff1d(np.arange(len(trips)), list(reasons)))
+    kept.skipped = [*trips.skipped, *(trips.bad_trip(row, reason) for row, reason in reasons.items())]
+    return kept
 
 
 def _remarks(trips: Trips) -> dict[str, Any]:
@@ -84,12 +97,18 @@ def _baseline(cfg: DictConfig) -> dict[str, Any]:
     if cfg.baseline == "max_margin":
         planner = _max_margin(cfg, network)
     else:
-        length = next((name for name in LENGTH_COLUMNS if name in network.links), "length")
-        planner = ShortestPath(settings.plain(cfg.cost) or length)
+        planner = ShortestPath(settings.plain(cfg.cost) or _length(cfg, network))
     trips = _scored_trips(cfg, network)
     log.info("A baseline picks one route, so it has no likelihood.")
     metrics = evaluate(planner, network, trips, **_options(cfg))
     return metrics | _remarks(trips) | {"baseline": cfg.baseline, "cost": planner.cost}
+
+
+def _length(cfg: DictConfig, network: Network) -> str:
+    known = {*network.links, *network.turns, *(cfg.data.define or ())}
+    if (length := next((name for name in LENGTH_COLUMNS if name in known), None)) is None:
+        raise InputError("The links have no length. Say what the shortest path minimises, as in cost=travel_time.")
+    return length
 
 
 def _max_margin(cfg: DictConfig, network: Network) -> ShortestPath:
@@ -119,6 +138,7 @@ def _folds(cfg: DictConfig, output: Path) -> dict[str, Any]:
     torch.manual_seed(cfg.seed)
     model = models.build(cfg, network, trips.table)
     optimizers.place_reward(cfg, model)
+    trips = _possible(cfg, model, network, trips)
     if (plan := optimizers.plan(cfg, model)).hold_out is not None:
         log.info("optimizer.validation plays no part in maximum likelihood on folds, which hold out trips themselves.")
     options = plan.options | _options(cfg)
@@ -130,4 +150,5 @@ def _folds(cfg: DictConfig, output: Path) -> dict[str, Any]:
     rates = table.drop(columns=[*totals, "max_steps", "converged"])
     means = rates.mul(table["n_trips"], axis=0).sum(skipna=False) / table["n_trips"].sum()
     sums = {name: table[name].sum().item() for name in totals}
-    return sums | means.to_dict() | _remarks(trips) | {"folds": cfg.folds, "std_over_folds": rates.std().to_dict()}
+    spread = rates.replace(-np.inf, np.nan).std(skipna=False)
+    return sums | means.to_dict() | _remarks(trips) | {"folds": cfg.folds, "std_over_folds": spread.to_dict()}

@@ -71,6 +71,11 @@ def _inputs(cfg: DictConfig) -> tuple[RouteChoiceModel, Network, Trips]:
         saved_runs.inherit_trips(cfg, models.model_folder(cfg))
         return model, network, data.load_trips(cfg.data, network)
     network = data.load_network(cfg.data)
+    if cfg.fixed and data.pinned(cfg.data)["trips"] is None and not data.describe(cfg.data).simulated:
+        raise InputError(
+            "A fit needs trips, even if it only evaluates. Set data.trips=FILE. To apply coefficients without trips, "
+            "give the same reward keys and fixed to predict, simulate or assign."
+        )
     trips = data.load_trips(cfg.data, network)
     torch.manual_seed(cfg.seed)
     return models.build(cfg, network, trips.table), network, trips

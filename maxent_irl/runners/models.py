@@ -19,7 +19,7 @@ from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.features import COMPUTED
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
-from maxent_irl.runners import data, overruling, rewards, saved_runs, settings
+from maxent_irl.runners import data, levels, overruling, rewards, saved_runs, settings
 from maxent_irl.runners.composing import defaults
 from maxent_irl.runners.keys import flatten
 from maxent_irl.saving import DESCRIPTION, load_model
@@ -39,6 +39,7 @@ def load_or_build(cfg: DictConfig) -> tuple[RouteChoiceModel, Network]:
             cfg.reward.features = list(settings.named_numbers(cfg, "fixed")) or None
         model = build(cfg, network)
         _require_values(cfg, model)
+        levels.check_network(model, network)
     set_coefficients(model, settings.named_numbers(cfg, "fixed"), "fixed")
     return model.eval(), network
 
@@ -60,7 +61,8 @@ def model_folder(cfg: DictConfig) -> Path:
 def factory(cfg: DictConfig, network: Network, travellers: pd.DataFrame | None = None) -> rewards.RewardFactory:
     """Without features, a reward takes those of the built-in example, if that is the network."""
     is_example = data.pinned(cfg.data)["name"] == data.EXAMPLE
-    return rewards.RewardFactory(network, travellers, list(TRUE_COEFFICIENTS) if is_example else [])
+    stated = list(settings.named_numbers(cfg, "fixed")) if travellers is None else []
+    return rewards.RewardFactory(network, travellers, list(TRUE_COEFFICIENTS) if is_example else [], stated)
 
 
 def build(cfg: DictConfig, network: Network, travellers: pd.DataFrame | None = None) -> RouteChoiceModel:
@@ -69,7 +71,14 @@ def build(cfg: DictConfig, network: Network, travellers: pd.DataFrame | None = N
     reward = factory(cfg, network, travellers).build(keys)
     if preset and not rewards.plugins(keys) and not any(name in f"{keys} {cfg.data.define}" for name in COMPUTED):
         log.warning("preset has no effect, since no feature uses %s.", " or ".join(COMPUTED))
-    return RouteChoiceModel(reward, SoftBellman(**settings.plain(cfg.bellman)), preset=preset)
+    model = RouteChoiceModel(reward, SoftBellman(**settings.plain(cfg.bellman)), preset=preset)
+    named = [key for key in ("start", "fixed") if key in cfg and "discount" in settings.named_numbers(cfg, key)]
+    if named and "discount" not in model.coefficients:
+        raise InputError(
+            f"{named[0]} names 'discount', which is a coefficient only with bellman.estimate_discount=true. "
+            "To hold it at a value, set bellman.discount instead."
+        )
+    return model
 
 
 def set_coefficients(model: RouteChoiceModel, values: Mapping[str, float], key: str) -> None:
@@ -99,9 +108,10 @@ def _require_values(cfg: DictConfig, model: RouteChoiceModel) -> None:
     stated = {name for values in lists for name in values}
     unset = [name for name, value in model.coefficients.items() if value == (1 if name.startswith("lambda_") else 0)]
     if missing := [name for name in unset if name not in fixed and name not in stated]:
+        example = -1 if find_coefficients(model)[missing[0]][0].lower < -1 else 0.5
         raise InputError(
             f"There is no value for {listing(missing)}. Give model=FOLDER, or every coefficient, "
-            f"as in 'fixed={{{missing[0]}:-1}}'."
+            f"as in 'fixed={{{missing[0]}:{example}}}'."
         )
 
 

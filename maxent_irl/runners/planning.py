@@ -75,7 +75,8 @@ class Plan:
             routes = prediction.routes(**self.pair)
             listed = routes.likeliest(self.count).values.tolist()
             listed += [[route, routes.probability(route)] for route in self.given]
-            rows = [(" ".join(map(str, route)), probability) for route, probability in listed]
+            joiner = _joiner([link for route, _ in listed for link in route])
+            rows = [(joiner.join(map(str, route)), probability) for route, probability in listed]
             tables["routes"] = pd.DataFrame(rows, columns=["links", "probability"])
             tables |= {"values": routes.values, "turn_probabilities": routes.turn_probabilities}
         if self.expected:
@@ -84,6 +85,11 @@ class Plan:
             selection = prediction.select_link(self.select_link)
             tables |= {"select_link_pairs": selection.pairs, "select_link_flows": selection.flows}
         return tables
+
+
+def _joiner(ids: list[Any]) -> str:
+    """A mark that the reader of trips splits at and that no id holds, as those of GMNS may hold blanks."""
+    return next((mark for mark in " ;|," if not any(mark in str(link) for link in ids)), "->")
 
 
 def _list(cfg: DictConfig, key: str) -> list[Any]:

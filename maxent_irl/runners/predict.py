@@ -18,7 +18,7 @@ def run(cfg: DictConfig, output: Path) -> None:
     if (link is None) != (attribute is None):
         raise InputError("Elasticities need both elasticities.link and elasticities.attribute. Set them.")
     model, network = models.load_or_build(cfg)
-    plan, covariance, demand = Plan.read(cfg, network), _covariance(cfg), load_travellers(cfg, network)
+    plan, covariance, demand = Plan.read(cfg, network), _covariance(cfg), load_travellers(cfg, model, network)
     work = predict if plan.scenario is None else plan.scenario.compare
     prediction = plan.write(work(model, network, demand, covariance=covariance), output, "prediction.json")
     if link is not None:

@@ -17,7 +17,7 @@ import maxent_irl
 from maxent_irl.blueprints import build_plugin, resolve
 from maxent_irl.errors import InputError, suggestion
 from maxent_irl.network.network import Network
-from maxent_irl.runners import messages, settings
+from maxent_irl.runners import levels, messages, settings
 
 log = logging.getLogger(__name__)
 
@@ -67,11 +67,13 @@ class RewardFactory:
     Attributes:
         travellers: the table of trips or demand, whose categories features may use.
         fallback: the features of a reward that needs some and is given none.
+        stated: without ``travellers``, the names of coefficients that tell the levels of their categories.
     """
 
     network: Network
     travellers: pd.DataFrame | None
     fallback: list[str]
+    stated: list[str]
 
     def build(self, keys: dict[str, Any], place: str = "reward", inherited: Any = None) -> nn.Module:
         """A part without ``features`` of its own takes those of the reward around it."""
@@ -102,6 +104,7 @@ class RewardFactory:
 
     def default_features(self, place: str) -> list[str]:
         if not self.fallback:
+            place = place.removesuffix(".base")  # A base takes the features of the reward around it.
             raise InputError(
                 f"{place}.features is not set. List columns of the links or turns, or built-in features, "
                 f"as in '{place}.features=[length,link_constant,u_turn]'."
@@ -125,7 +128,12 @@ class RewardFactory:
             raise InputError(f"{key} cannot be {features!r}. List the names of features, as in '{key}=[length]'.")
         if isinstance(features, Mapping):
             return {level: value for name, value in features.items() for level in self.expanded(key, [name])}
-        return self.network.expand(features, self.travellers)
+        names = self.network.expand(features, self.travellers)
+        return [level for name in names for level in self._stated_levels(name) or [name]]
+
+    def _stated_levels(self, feature: str) -> list[str]:
+        """A column of numbers may have a coefficient of its own besides those of its levels."""
+        return [] if feature in self.stated else levels.among(feature, self.stated)
 
 
 def _parameters(target: str, factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:

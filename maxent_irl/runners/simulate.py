@@ -15,7 +15,7 @@ from maxent_irl.runners.travellers import load_travellers, print_totals
 def run(cfg: DictConfig, output: Path) -> None:
     count, cycles = settings.count(cfg, "count"), settings.flag(cfg, "cycles")
     model, network = models.load_or_build(cfg)
-    demand = load_travellers(cfg, network)
+    demand = load_travellers(cfg, model, network)
     trips = simulate(model, network, demand, count=count, seed=cfg.seed, cycles=cycles)
     located = locate(demand, network)
     with torch.no_grad():

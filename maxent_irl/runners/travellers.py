@@ -5,16 +5,27 @@ import logging
 from omegaconf import DictConfig
 
 from maxent_irl.errors import InputError
+from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.demand import Demand
 from maxent_irl.network.network import Network
 from maxent_irl.network.trips import Trips
-from maxent_irl.runners import data, models, saved_runs
+from maxent_irl.runners import data, levels, models, saved_runs, settings
 
 log = logging.getLogger(__name__)
 
 
-def load_travellers(cfg: DictConfig, network: Network) -> Demand | Trips:
+def load_travellers(cfg: DictConfig, model: RouteChoiceModel, network: Network) -> Demand | Trips:
     """``data.demand``, or else ``data.trips``, or else the trips of the fit."""
+    travellers = _read(cfg, network)
+    levels.check_travellers(model, travellers.table)
+    if isinstance(travellers, Demand) and settings.is_typed("data.destination"):
+        log.warning("data.destination has no effect on a demand. data.between says what its ids stand for.")
+    if cfg.data.demand is not None and settings.is_typed("data.trips"):
+        log.warning("data.trips has no effect, since data.demand is given.")
+    return travellers
+
+
+def _read(cfg: DictConfig, network: Network) -> Demand | Trips:
     if cfg.data.demand is None and cfg.data.trips is None and cfg.model is not None:
         saved_runs.inherit_trips(cfg, models.model_folder(cfg))
     keys = data.pinned(cfg.data)

@@ -93,3 +93,17 @@ def test_folds_fit_the_model_anew(fitted, succeeds):
     assert agrees("a", expected)
     assert agrees("b", expected)
     assert pd.read_csv("a/folds.csv")["bleu"].tolist() == pytest.approx(folds["bleu"].tolist())
+
+
+def test_trips_that_the_fit_skips_are_skipped_in_its_evaluation(town, succeeds):
+    lengths = read_town()[1].links.lengths
+    words = [*LINEAR, "bellman.horizon=6", "data.bad_trips=skip"]
+    succeeds("fit", *words, "output=rl")
+    assert "skipped" in succeeds("evaluate", "model=rl", "output=rl")
+    succeeds("evaluate", *words, "folds=2", "output=folds")
+    succeeds("evaluate", "model=rl", "data.bad_trips=error", "output=all")
+    results, metrics, folds = map(read_json, ["rl/results.json", "rl/metrics.json", "folds/metrics.json"])
+    assert metrics["log_likelihood"] == pytest.approx(results["log_likelihood"])
+    assert folds["log_likelihood"] == pytest.approx(results["log_likelihood"], rel=0.05)
+    assert len(metrics["skipped"]) == len(folds["skipped"]) == (lengths > 6).sum() > 0
+    assert read_json("all/metrics.json")["n_impossible"] == (lengths > 6).sum()

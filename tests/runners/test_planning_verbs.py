@@ -125,3 +125,40 @@ def test_a_mistake_gives_a_message_and_no_results(words, message, capsys):
     assert main([verb, *MODEL, "data.demand=demand.csv", key, "output=out"]) == 1
     assert message in capsys.readouterr().err
     assert not list(Path().glob("out/*.csv"))
+
+
+def test_fixed_tells_the_levels_of_a_category_of_travellers():
+    Path("od.csv").write_text("origin,destination,demand,purpose\n0,8,5,work\n0,8,5,leisure\n")
+    keys = ["data.links=link.csv", "data.demand=od.csv"]
+    features, fixed = "reward.features=[travel_time,purpose*toll]", "fixed={travel_time:-1.2,purpose@work*toll:-0.7}"
+    both = run("predict", *keys, features, fixed)["accessibility"]["accessibility"]
+    for row, toll in enumerate([-0.7, 0]):
+        one = run("predict", *keys, f"fixed={{travel_time:-1.2,toll:{toll}}}", output=f"toll{row}")["accessibility"]
+        assert both[row] == pytest.approx(one["accessibility"][row])
+    assert both[0] < both[1]
+
+
+@pytest.mark.parametrize(
+    ("key", "warning"),
+    [
+        ("fixed={travel_time:-2,purpose@wrok*toll:-1}", "0 for every traveller: none has that purpose"),
+        ("fixed={travel_time:-2,capacity@300:-1}", "capacity@300 is 0 on the whole network"),
+        ("data.destination=link", "data.destination has no effect"),
+        ("data.trips=od.csv", "data.trips has no effect"),
+        ("fixed={travel_time:-2,purpose@work*capacity@400:-1}", ""),
+    ],
+)
+def test_what_has_no_effect_is_named(capsys, key, warning):
+    Path("od.csv").write_text("origin,destination,demand,purpose\n0,8,5,work\n")
+    run("predict", "data.links=link.csv", "data.demand=od.csv", "fixed.travel_time=-2", key)
+    printed = capsys.readouterr().err
+    assert warning in printed
+    assert ("Warning" in printed) == bool(warning)
+
+
+def test_routes_can_be_read_back_where_ids_hold_blanks():
+    Path("link.csv").write_text("link_id,from_node_id,to_node_id,length\n1 2,1,2,1\n2 3,2,3,1\n1 3,1,3,3\n")
+    Path("od.csv").write_text("origin,destination,demand\n1,3,5\n")
+    keys = ["data.links=link.csv", "data.demand=od.csv", "fixed.length=-1", "routes={origin:1,destination:3}"]
+    assert run("predict", *keys)["routes"]["links"].tolist() == ["1 2;2 3", "1 3"]
+    assert irl.read_trips("out/routes.csv", irl.read_network("link.csv")).routes == [["1 2", "2 3"], ["1 3"]]
