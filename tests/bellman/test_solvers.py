@@ -190,6 +190,14 @@ def test_warm_starts_and_a_spent_memory_budget_change_nothing(monkeypatch):
         torch.testing.assert_close((found, gradients(found, utilities)), (values, slopes), rtol=0, atol=1e-9)
 
 
+def test_many_batches_on_an_acyclic_network_agree_with_the_plain_solver():
+    network = random_network(0, nodes=60, links=240, acyclic=True)
+    trips = random_walks(network, 200, destination="link")
+    utilities = random_utilities(network, "nested", 0, draws=(2,))
+    fast, plain = (log_prob(network, trips, utilities, solver=solver) for solver in ("auto", "plain"))
+    torch.testing.assert_close((fast, gradients(fast, utilities)), (plain, gradients(plain, utilities)))
+
+
 def test_factors_that_are_not_kept_are_made_again(monkeypatch):
     network = grid(5)
     trips, utilities = random_walks(network, 40, longest=20), random_utilities(network, "logit", 0, draws=(3,))

@@ -13,6 +13,8 @@ class Acyclic:
     def __init__(self, lanes: Lanes, order: np.ndarray, rank: np.ndarray) -> None:
         self.lanes, self.order, self.rank = lanes, order, rank
         self.values, self.adjoint = lane_zeros(len(order)), lane_zeros(len(order))
+        self.values.fill(-np.inf)
+        self._links = order[:0]
 
     def _between(self, batch: Batch) -> np.ndarray:
         """The links from the first exit to the last query: no other lies on a route."""
@@ -20,15 +22,16 @@ class Acyclic:
         return self.order[first : self.rank[batch.link].max() + 1]
 
     def forward(self, batch: Batch) -> np.ndarray:
-        self.values.fill(-np.inf)
-        self.lanes.sweep(self._between(batch), self.values, self.values)
+        self.values[self._links] = -np.inf
+        self._links = self._between(batch)
+        self.lanes.sweep(self._links, self.values, self.values)
         return self.values[batch.link, batch.lane]
 
     def backward(self, batch: Batch, slopes: np.ndarray) -> None:
         self.forward(batch)
-        self.adjoint.fill(0)
+        self.adjoint[self._links] = 0
         np.add.at(self.adjoint, (batch.link, batch.lane), slopes)
-        self.lanes.sweep_backward(self._between(batch), self.values, self.adjoint, self.adjoint)
+        self.lanes.sweep_backward(self._links, self.values, self.adjoint, self.adjoint)
 
 
 class Horizon:

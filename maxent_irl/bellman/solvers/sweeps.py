@@ -1,7 +1,7 @@
 """Solves whole value functions, a batch of destinations at a time: for non-linear, bounded and acyclic problems."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -37,16 +37,26 @@ class _Schedule:
         self.queries, self.topology, self.num_draws = queries, problem.topology, problem.num_draws
         self.absorbing, self.tolerance = problem.absorbing, problem.tolerance
         self.diagnostics, self.starts = problem.diagnostics, problem.starts
-        label, self.destination, goal = queries.goals()
-        self.members = queries.memo("members", lambda: Ragged.from_labels(goal, len(label)))
-        self.rows = problem.rows(label).ravel()
-        self.num_batches = -(-len(self.rows) // LANES)
         self.order = None if queries.steps is not None else backward_order(self.topology)
         self.iterates = queries.steps is None and self.order is None
+        label, self.destination, goal = queries.goals()
+        self.members = queries.memo("members", lambda: Ragged.from_labels(goal, len(label)))
+        self.goals = np.arange(len(label))
+        if self.order is not None:  # Destinations that are close in the order need nearly the same links.
+            exits, place = queries.exits.take(self.destination), np.zeros(len(label), np.int64)
+            place[exits.rows] = self._rank[exits.values]
+            self.goals = np.lexsort((place, label))
+        self.rows = problem.rows(label[self.goals]).ravel()
+        self.num_batches = -(-len(self.rows) // LANES)
+
+    @property
+    def _rank(self) -> np.ndarray:
+        """Each link's position in the order of an acyclic network."""
+        return self.topology.memo("backward rank", lambda: np.argsort(cast(np.ndarray, self.order)))
 
     def batch(self, index: int) -> Batch:
         queries, chosen = self.queries, np.arange(index * LANES, min((index + 1) * LANES, len(self.rows)))
-        draw, goal = np.divmod(chosen, len(self.destination))
+        draw, goal = chosen // len(self.goals), self.goals[chosen % len(self.goals)]
         asked = self.members.take(goal)
         steps = None if queries.steps is None else queries.steps[asked.values]
         exits, answer = queries.exits.take(self.destination[goal]), draw[asked.rows] * len(queries) + asked.values
@@ -60,8 +70,7 @@ class _Schedule:
         if steps is not None:
             rows, build = (steps.max() + 4) * size, lambda lanes: Horizon(lanes, int(steps.max()))
         elif order is not None:
-            rank = self.topology.memo("backward rank", lambda: np.argsort(order))
-            rows, build = 2 * size, lambda lanes: Acyclic(lanes, order, rank)
+            rows, build = 2 * size, lambda lanes: Acyclic(lanes, order, self._rank)
         else:
             tree = elimination(self.topology)
             rows, build = 3 * size + tree.size, lambda lanes: Newton(lanes, tree, self.tolerance)
