@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from maxent_irl.bellman.policy import Policy
 from maxent_irl.bellman.problem import is_exit
 from maxent_irl.errors import ConvergenceError, InputError, listing
-from maxent_irl.estimation.likeliest import Likeliest, mean_over_draws
+from maxent_irl.estimation.greedy import Greedy, mean_over_draws
 from maxent_irl.estimation.similarity import Route, bleu, edit_distance, overlap
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.network import Network
@@ -136,9 +136,9 @@ def _predictions(model: Router, network: Network, trips: Trips, max_steps: int) 
     routes: dict[int, Route] = {}
     hits = np.zeros(len(trips))
     for policy in mean_over_draws(model.policies(network, trips.pairs)):
-        likeliest = Likeliest(policy)
-        routes.update(zip(policy.rows.tolist(), likeliest.routes(max_steps), strict=True))
-        hits[policy.rows] = likeliest.hits(trips.links.take(policy.rows))
+        greedy = Greedy(policy)
+        routes.update(zip(policy.rows.tolist(), greedy.routes(max_steps), strict=True))
+        hits[policy.rows] = greedy.hits(trips.links.take(policy.rows))
     return [routes[row] for row in range(len(trips))], hits
 
 

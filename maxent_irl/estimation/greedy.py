@@ -29,7 +29,7 @@ def mean_over_draws(policies: Iterable[Policy]) -> Iterator[Policy]:
     yield from (total for _, total in unfinished.values())
 
 
-class Likeliest:
+class Greedy:
     """The likeliest option at every link of a policy. Ties go to ending the trip, then to the first link."""
 
     def __init__(self, policy: Policy) -> None:
