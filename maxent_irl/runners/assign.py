@@ -10,7 +10,7 @@ from maxent_irl.prediction.comparison import Comparison
 from maxent_irl.prediction.equilibrium import Assignment
 from maxent_irl.prediction.loading import frozen
 from maxent_irl.prediction.located import locate
-from maxent_irl.runners import models
+from maxent_irl.runners import models, settings
 from maxent_irl.runners.planning import Plan
 from maxent_irl.runners.travellers import load_travellers
 
@@ -24,6 +24,8 @@ def run(cfg: DictConfig, output: Path) -> None:
     if cfg.bellman.absorbing is None:
         cfg.bellman.absorbing = cfg.model is None  # False is the usual default, which leaves a saved model as it is.
     model, network = models.load_or_build(cfg)
+    if not model.bellman.absorbing and not settings.is_typed("bellman.absorbing"):
+        log.info("As in the fit, routes may pass their destination. bellman.absorbing=true ends them on first arrival.")
     plan, demand, model = Plan.read(cfg, network), load_travellers(cfg, model, network), frozen(model)
     after = assignment.solve(model, locate(demand, plan.network, network))
     result = after if plan.scenario is None else Comparison(assignment.solve(model, locate(demand, network)), after)

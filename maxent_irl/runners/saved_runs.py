@@ -1,6 +1,7 @@
 """What a fit leaves for later verbs, besides the model: its config and its results."""
 
 import json
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from maxent_irl.runners import data, settings
 from maxent_irl.runners.composing import defaults
 from maxent_irl.runners.folders import checksum
 from maxent_irl.runners.overrides import literal
+
+log = logging.getLogger(__name__)
 
 CONFIG, RESULTS, METRICS = "config.yaml", "results.json", "metrics.json"
 NETWORK_FILES = ("links", "nodes", "turns")
@@ -83,7 +86,10 @@ def inherit_data(cfg: DictConfig, folder: Path) -> None:
         for key in given.intersection(data.FILES):
             if isinstance(own[key], str) and os.path.lexists(own[key]):
                 cfg.data[key] = literal(str(Path(own[key]).absolute()))
-    inherited = _inheritance(saved, given)
+    is_other = "name" in given or ("links" in given and data.pinned(cfg.data)["links"] != saved.get("links"))
+    inherited = _inheritance(saved, given, is_other)
+    if is_other and "name" not in given:
+        _warn_of_unused(saved, given)
     for key, value in inherited.items():
         cfg.data[key] = inert(value)
     if "define" in given and isinstance(own["define"], dict):
@@ -91,15 +97,23 @@ def inherit_data(cfg: DictConfig, folder: Path) -> None:
     _check_unchanged(cfg, folder, [key for key in NETWORK_FILES if key in inherited])
 
 
-def _inheritance(saved: dict[str, Any], given: set[str]) -> dict[str, Any]:
+def _inheritance(saved: dict[str, Any], given: set[str], is_other_network: bool) -> dict[str, Any]:
     """Another network leaves only the settings. Another ``data.root`` means that the files have moved there."""
     keys = {*data.NETWORK_KEYS, *TEXT_KEYS, *TRIP_KEYS, "destination", "root"} - given
-    if given & {"links", "name"}:
+    if is_other_network:
         keys -= {*NETWORK_FILES, "name", "root"}
     inherited = {key: value for key, value in saved.items() if key in keys}
     if "root" in given:
         return inherited | {key: _moved(inherited[key], saved) for key in NETWORK_FILES if inherited.get(key)}
     return inherited
+
+
+def _warn_of_unused(saved: dict[str, Any], given: set[str]) -> None:
+    """The other links may be an edited copy, whose banned turns would otherwise be lost unnoticed."""
+    for key in ("nodes", "turns"):
+        if saved.get(key) and key not in given:
+            remedy = f"To keep them, add data.{key}={saved[key]}; to do without, data.{key}=null."
+            log.warning("The fit's %s are not used, since data.links is another file. %s", key, remedy)
 
 
 def _moved(file: str, saved: dict[str, Any]) -> str:

@@ -107,3 +107,15 @@ def test_trips_that_the_fit_skips_are_skipped_in_its_evaluation(town, succeeds):
     assert folds["log_likelihood"] == pytest.approx(results["log_likelihood"], rel=0.05)
     assert len(metrics["skipped"]) == len(folds["skipped"]) == (lengths > 6).sum() > 0
     assert read_json("all/metrics.json")["n_impossible"] == (lengths > 6).sum()
+
+
+def test_naming_the_fits_links_keeps_its_turns(town, succeeds):
+    turns = read_town()[0].turns[["from_link_id", "to_link_id"]]
+    turns.iloc[::2].to_csv("turn.csv", index=False)
+    succeeds("fit", *LINEAR, "data.turns=turn.csv", "data.bad_trips=skip", "fixed={length:-2,toll:-1}", "output=rl")
+    shutil.copy("link.csv", "copy.csv")
+    succeeds("evaluate", "model=rl", "data.links=link.csv", "output=same")
+    assert "turn.csv" in succeeds("evaluate", "model=rl", "data.links=copy.csv", "output=other")
+    assert "turn.csv" not in succeeds("evaluate", "model=rl", "data.links=copy.csv", "data.turns=null", "output=free")
+    assert agrees("same", {key: read_json("rl/results.json")[key] for key in ("n_trips", "log_likelihood")})
+    assert read_json("same/metrics.json")["n_trips"] < read_json("other/metrics.json")["n_trips"] == 300
