@@ -42,9 +42,9 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"Did you mean '{close[0]}'?" if close else f"Choose from: {listing(names, 30)}."
 
 
-def check_choice(setting: str, value: object, choices: Sequence[str]) -> None:
+def check_choice(setting: str, value: object, choices: Sequence[object]) -> None:
     if value not in choices:
-        raise InputError(f"{setting} cannot be {value!r}. Choose from: {', '.join(choices)}.")
+        raise InputError(f"{setting} cannot be {value!r}. Choose from: {', '.join(map(str, choices))}.")
 
 
 def check_count(setting: str, value: object, least: int = 1) -> None:

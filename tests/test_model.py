@@ -236,3 +236,11 @@ def test_link_size_follows_the_layer_that_the_model_has_now():
     built.bellman = irl.SoftBellman(absorbing=True)
     expected = model(linear(link_size=-0.5), BETA, absorbing=True).log_prob(NETWORK, TRIPS)
     assert torch.equal(built.log_prob(NETWORK, TRIPS), expected)
+
+
+def test_link_size_can_be_computed_first_in_the_middle_of_a_differentiated_pass(monkeypatch):
+    monkeypatch.setattr("maxent_irl.classes.MOST_CLASSES_AT_ONCE", 2)
+    network, built = grid(3), MODELS["link size"]()
+    trips = random_walks(network, 12)
+    first, second = (torch.autograd.grad(built.log_prob(network, trips).sum(), list(built.parameters())) for _ in "12")
+    torch.testing.assert_close(first, second)

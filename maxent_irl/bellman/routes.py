@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from maxent_irl import limits
 from maxent_irl.bellman.choice import Options, as_perceived, choose, logit_from_values, select_rows
@@ -98,7 +99,8 @@ class RouteDistribution:
                     for policy in self.policies()
                 )
                 return sum(flows, weight.new_zeros(self.network.num_turns)), self.values()
-        with torch.inference_mode(False), torch.enable_grad():
+        # This graph is our own, whatever mode the caller is in, and must not be taken for part of a checkpoint's.
+        with torch.inference_mode(False), torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda kept: kept):
             utilities = self.problem.utilities.map(lambda _, tensor: tensor.detach().clone())
             problem = replace(self.problem, utilities=replace(utilities, turn=utilities.turn.requires_grad_()))
             values = self._mean(self._solver(problem, self.origins).cpu())

@@ -171,7 +171,7 @@ class Features:
         known += [*builtin.DESTINATION_FEATURES, *COMPUTED, *([] if context.pairs is None else context.pairs.table)]
         return InputError(
             f"There is no feature '{name}' among the columns of the links, turns and trips, or the built-in ones. "
-            + suggestion(name, known)
+            "If it is an attribute of travellers, give the trips or the demand that column. " + suggestion(name, known)
         )
 
     def expand(self, features: Iterable[str], attributes: pd.DataFrame | None) -> list[str]:

@@ -58,6 +58,7 @@ class Network(Data):
     ) -> None:
         super().__init__()
         check_choice("coordinates", coordinates, ("auto", "lonlat", "projected"))
+        check_choice("u_turns", u_turns, (True, False))
         layout = build_layout(links, nodes, turns, u_turns, coordinates)
         self._settings = {"u_turns": u_turns, "define": dict(define or {}), "coordinates": coordinates, "crs": crs}
         self._features = Features(layout, define or {})

@@ -65,6 +65,9 @@ class MixedReward(nn.Module):
 
     def _check(self, correlated: bool, draws: int) -> None:
         random, inner, means = self.spreads.features, list(self.base.modules()), find_coefficients(self.base)
+        for feature in self.lognormal:
+            if feature not in random:
+                raise InputError(f"'{feature}' is log-normal but not random. Add it to reward.random.")
         if not random and not self.components.names:
             raise InputError("A mixed reward needs something random. Set reward.random or reward.components.")
         if any(isinstance(module, MixedReward) for module in inner):
@@ -77,9 +80,6 @@ class MixedReward(nn.Module):
         check_count("reward.draws", draws, least=2)
         if correlated and len(random) < 2:
             raise InputError("reward.correlated needs two or more features in reward.random. Add one, or turn it off.")
-        for feature in self.lognormal:
-            if feature not in random:
-                raise InputError(f"'{feature}' is log-normal but not random. Add it to reward.random.")
         for feature in random:
             if feature not in means:
                 raise InputError(
