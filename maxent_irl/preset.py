@@ -67,6 +67,7 @@ class PresetFeatures(nn.Module):
         visits = np.bincount(network.topology.target, turns.numpy(), network.num_links)
         return torch.from_numpy(visits + np.bincount(pairs.origin, weight, network.num_links))
 
+    @torch.no_grad()
     def _link_size(self, network: Network, absorbing: bool, context: Context) -> Tensor:
         origin, exits, pairs = context.origin, context.exits, context.require(ORIGIN)
         traits = tuple(pairs.table[key].iloc[context.row] for key in context.keys if key not in (ORIGIN, DESTINATION))
