@@ -198,6 +198,18 @@ def test_many_batches_on_an_acyclic_network_agree_with_the_plain_solver():
     torch.testing.assert_close((fast, gradients(fast, utilities)), (plain, gradients(plain, utilities)))
 
 
+@pytest.mark.parametrize("settings", [{}, {"absorbing": True}], ids=str)
+@pytest.mark.parametrize("kind", ["logit", "local"])
+@pytest.mark.parametrize("times", [1, 300], ids=["ordinary", "underflowing"])
+def test_a_class_per_trip_agrees_with_the_plain_solver(kind, settings, times):
+    network = random_network(3, nodes=12, links=30)
+    trips = random_walks(network, 21, longest=12, destination="link").take(np.arange(21), np.arange(21) % 19)
+    leaves = random_utilities(network, kind, 0, draws=(19,))
+    utilities = leaves.map(lambda name, tensor: times * tensor if name == "turn" else tensor)
+    fast, plain = (log_prob(network, trips, utilities, solver=s, **settings) for s in ("auto", "plain"))
+    torch.testing.assert_close((fast, gradients(fast, leaves)), (plain, gradients(plain, leaves)))
+
+
 def test_factors_that_are_not_kept_are_made_again(monkeypatch):
     network = grid(5)
     trips, utilities = random_walks(network, 40, longest=20), random_utilities(network, "logit", 0, draws=(3,))

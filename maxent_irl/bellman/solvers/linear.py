@@ -7,6 +7,7 @@ has no underflow or overflow, and in which a diverging cycle makes infinite only
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch import Tensor
 from maxent_irl.bellman.kernels.storage import from_logarithms, to_logarithms
 from maxent_irl.bellman.kernels.vectors import ZERO_EXPONENT
 from maxent_irl.bellman.problem import Problem, Queries
+from maxent_irl.bellman.solvers import by_class
 from maxent_irl.bellman.solvers.batches import Batches, plan_batches
 from maxent_irl.bellman.solvers.factors import Factor, walk_backward, walk_forward
 from maxent_irl.bellman.solvers.ordering import Elimination, elimination
@@ -31,11 +33,28 @@ MOST_BYTES_KEPT = 300e6
 def solve(problem: Problem, queries: Queries, log_exit_weights: Tensor | None = None) -> Tensor:
     """Routes may pass the destination. ``log_exit_weights`` is ln b, ``[draws, exits of all goals]``, by default 0."""
     tree = elimination(problem.topology)
-    plan = queries.memo("batches", lambda: plan_batches(tree, queries))
+    plan = partial(queries.memo, "batches", partial(plan_batches, tree, queries))
     if log_exit_weights is None:
         exits = queries.exits.lengths[queries.goals()[1]].sum()
         log_exit_weights = torch.zeros(1, exits, dtype=torch.float64).expand(problem.num_draws, -1)
-    return _Values.apply(problem.utilities.turn, log_exit_weights, problem, tree, plan)
+    if by_class.suits(problem, queries, tree):
+        values, largest = by_class.solve(problem, queries, log_exit_weights, tree)
+        z, exits = values[0].detach().exp().numpy(), log_exit_weights.shape[1]
+        if _is_bounded(largest) and not _doubtful(z, largest, lambda: _connected(tree, plan(), exits, 1)).any():
+            problem.diagnostics.record("extended_range_share", 0)
+            return values
+    return _Values.apply(problem.utilities.turn, log_exit_weights, problem, tree, plan())
+
+
+def _is_bounded(largest: float) -> bool:
+    """``largest`` is the largest row sum of (I − M)⁻¹. It is infinite or NaN if a pivot has failed."""
+    return largest < SMALLEST_SAFE_Z**-0.5
+
+
+def _doubtful(z: np.ndarray, largest: float, connected: Callable[[], np.ndarray]) -> np.ndarray:
+    """A term lost to underflow is below 1e-308 times two entries of (I − M)⁻¹, and no entry exceeds its row's sum."""
+    small = z < SMALLEST_SAFE_Z * largest**2
+    return small & connected() if small.any() else small
 
 
 class _Redone(NamedTuple):
@@ -68,14 +87,13 @@ class _System:
     ) -> tuple[_Redone, list[Factor]]:
         """Write this system's values. Returns what had to be redone, and the factors made."""
         plan, factor, redone = self.plan, self._factor(utility, extended=False), self.batches
-        # A term lost to underflow is below 1e-308 times two entries of (I − M)⁻¹, and no entry exceeds its row's sum.
         largest = factor.substitute(np.ones(len(self.elimination.order))).max()
-        if largest < SMALLEST_SAFE_Z**-0.5:
+        if _is_bounded(largest):
             queries = plan.queries(self.batches)
             z = self._walk(factor, self.batches, log_exit_weights)[queries]
             values[self.draw, queries] = to_logarithms(z)
-            if (doubtful := z < SMALLEST_SAFE_Z * largest**2).any():
-                doubtful &= _connected(self.elimination, plan, log_exit_weights.shape[1], self.threads)[queries]
+            connected = partial(_connected, self.elimination, plan, log_exit_weights.shape[1], self.threads)
+            doubtful = _doubtful(z, largest, lambda: connected()[queries])
             redone = np.unique(plan.of_query[queries][doubtful])
         if not len(redone):
             return _Redone(redone, np.empty(0, complex)), [factor]
