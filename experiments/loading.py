@@ -3,7 +3,7 @@
 python experiments/loading.py DATA [--destinations 256]
 
 The demand is made up. SuperLU factorises once; its cost per destination is timed on a sample and scaled, and the
-flows to that sample check ours.
+flows to that sample check ours. The two take turns, and times are medians.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from scipy.sparse.linalg import splu
 import maxent_irl as irl
 
 COEFFICIENTS = {"travel_time": -1.0, "link_constant": -1.0, "u_turn": -5.0}
-ZONES, BLOCK = 1790, 16
+ZONES, BLOCK, ROUNDS = 1790, 16, 5
 
 
 def as_demand(network: irl.Network, matrix: np.ndarray) -> irl.Demand:
@@ -57,14 +57,16 @@ def measure(data: Path, sample: int) -> dict[str, float]:
     model = irl.RouteChoiceModel(irl.LinearReward(COEFFICIENTS))
     matrix = np.random.default_rng(0).exponential(size=(ZONES, ZONES))
     ours = irl.predict(model, network, as_demand(network, matrix[:, :sample])).flows["flow"]  # Compiles, too.
-    theirs, factorising, solving = superlu(network, matrix[:, :sample])
-    network = irl.Network(network.links, network.nodes)  # A new one, so that the time includes ordering it.
-    baseline, demand = factorising + solving * ZONES / sample, as_demand(network, matrix)
-
-    start = time.perf_counter()
-    prediction = irl.predict(model, network, demand)
-    pairs, links = len(prediction.accessibility), len(prediction.flows)
-    seconds = time.perf_counter() - start
+    demand, rounds = as_demand(network, matrix), []
+    for _ in range(ROUNDS):
+        theirs, factorising, solving = superlu(network, matrix[:, :sample])
+        unordered = irl.Network(network.links, network.nodes)  # A new one, so that the time includes ordering it.
+        start = time.perf_counter()
+        prediction = irl.predict(model, unordered, demand)
+        pairs, links = len(prediction.accessibility), len(prediction.flows)
+        rounds.append((time.perf_counter() - start, factorising + solving * ZONES / sample))
+        del prediction
+    seconds, baseline = np.median(rounds, axis=0)
     return {
         "links": links,
         "pairs": pairs,
