@@ -87,6 +87,7 @@ def read_trips(
     """
     check_choice("data.parallel_links", parallel_links, ("error", "shortest"))
     check_choice("data.bad_trips", bad_trips, ("error", "skip"))
+    check_choice("data.bridge_gaps", bridge_gaps, (False, True))
     measures = bridge_gaps or parallel_links == "shortest"
     if shortest_by is not None and not measures:
         raise InputError("data.shortest_by only matters with data.bridge_gaps=true or data.parallel_links=shortest.")

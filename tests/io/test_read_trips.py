@@ -138,3 +138,8 @@ def test_bridges_are_as_short_as_networkx_finds():
     for row, route in zip(seen, trips.links, strict=True):
         gaps = sum(nx.dijkstra_path_length(graph, first[2], second[1]) for first, second in pairwise(row))
         assert sum(links[i][3] for i in route) == gaps + sum(link[3] for link in row)
+
+
+def test_text_in_place_of_false_does_not_bridge_gaps(read):
+    with pytest.raises(InputError, match="bridge_gaps cannot be 'false'"):
+        read("links\na f\n", bridge_gaps="false")
