@@ -15,7 +15,7 @@ from torch import Tensor, nn
 import maxent_irl
 from maxent_irl import limits
 from maxent_irl.blueprints import Builder, PlugIn, describe
-from maxent_irl.errors import Error, InputError
+from maxent_irl.errors import Error, InputError, check_choice
 from maxent_irl.io.writers import atomic
 from maxent_irl.model import RouteChoiceModel
 
@@ -33,6 +33,7 @@ def save_model(model: RouteChoiceModel, folder: str | os.PathLike[str], *, overw
     """
     if type(model) is not RouteChoiceModel:  # A subclass would come back without what it adds.
         raise InputError(f"A {type(model).__name__} cannot be saved. Save its reward, as RouteChoiceModel(reward).")
+    check_choice("overwrite", overwrite, (False, True))
     folder = Path(folder)
     earlier = _earlier_weights(folder, overwrite)
     state = model.state_dict()

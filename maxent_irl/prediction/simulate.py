@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from maxent_irl import limits
-from maxent_irl.errors import InputError, check_count
+from maxent_irl.errors import InputError, check_choice, check_count
 from maxent_irl.model import RouteChoiceModel
 from maxent_irl.network.demand import Demand
 from maxent_irl.network.network import Network
@@ -44,6 +44,7 @@ def simulate(
             model, within each draw. Without nodes, or with a warning where banned turns leave no such route, they
             follow it given that no link is used twice.
     """
+    check_choice("cycles", cycles, (False, True))
     model, located, rng = frozen(model), locate(demand, network), generator(seed)
     values = model.values(located.network, located.pairs).numpy()
     totals, volume = located.totals(values), located.volume * located.routed(values)

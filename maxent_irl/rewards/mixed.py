@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from maxent_irl import limits
 from maxent_irl.coefficients import Coefficients, Named, find_coefficients
-from maxent_irl.errors import InputError, check_count
+from maxent_irl.errors import InputError, check_choice, check_count
 from maxent_irl.network.network import Network
 from maxent_irl.recipes import saved_as
 from maxent_irl.rewards.contract import call_reward
@@ -55,6 +55,8 @@ class MixedReward(nn.Module):
         panel: bool = False,
     ) -> None:
         super().__init__()
+        check_choice("reward.correlated", correlated, (False, True))
+        check_choice("reward.panel", panel, (False, True))
         self.base, self.lognormal, self.panel = base, list(lognormal), panel
         self.spreads = Coefficients(random, "sd_", lower=0.0)
         self.components = Coefficients(components, "sd_", lower=0.0)
